@@ -1,0 +1,1 @@
+"""The mathematics, on plain NumPy arrays: no labels, no chunks."""

@@ -1,0 +1,19 @@
+"""The array type of the package, and the rounding units that its tolerances build on."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+
+Array: TypeAlias = npt.NDArray[Any]
+
+EPS = float(np.finfo(np.float64).eps)
+EPS32 = float(np.finfo(np.float32).eps)
+
+
+def ratio(numerator: npt.ArrayLike, denominator: npt.ArrayLike, default: float = 0.0) -> Array:
+    """Return ``numerator / denominator``, and ``default`` where the denominator is zero."""
+    top, bottom = np.broadcast_arrays(numerator, denominator)
+    out = np.full(top.shape, default, dtype=np.float64)
+    np.divide(top, bottom, out=out, where=bottom != 0)
+    return out

@@ -1,0 +1,104 @@
+"""The points of a curve or field, and the filling of holes among them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xfts._core.arrays import Array, ratio
+
+MAX_FILLED_SHARE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A box of points: the ascending positions along each axis, in mean steps of that axis.
+
+    ``points`` is the box's place among the points of the whole flattened curve.
+    """
+
+    axes: tuple[Array, ...]
+    start: int = 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of points along each axis."""
+        return tuple(map(len, self.axes))
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return math.prod(self.shape)
+
+    @property
+    def points(self) -> slice:
+        """The box's slice of the flattened curve."""
+        return slice(self.start, self.start + self.size)
+
+    def bands(self, limit: int) -> list["Grid"]:
+        """Cut the grid into boxes of at most ``limit`` points, each a run of the flat curve."""
+        if self.size <= limit:
+            return [self]
+        axis = next(index for index, size in enumerate(self.shape) if size > 1)
+        stride = self.size // self.shape[axis]
+        count = math.ceil(self.shape[axis] / max(limit // stride, 1))
+        bands, start = [], self.start
+        for part in np.array_split(self.axes[axis], count):
+            bands += Grid((*self.axes[:axis], part, *self.axes[axis + 1 :]), start).bands(limit)
+            start += len(part) * stride
+        return bands
+
+    def fill(self, curves: Array, live: Array, fallback: Array) -> Array:
+        """Return (curve, point) with each NaN at a live point filled from its own curve.
+
+        A hole takes the nearest value on either side along each axis, weighted by inverse
+        distance: on one axis, linear interpolation. With no such value it takes ``fallback``.
+        """
+        field = curves.reshape(len(curves), *self.shape)
+        known = ~np.isnan(field) & live.reshape(self.shape)
+        holes = np.nonzero(~known & live.reshape(self.shape))
+        total, weight = np.zeros((2, holes[0].size))
+        for axis, positions in enumerate(self.axes, start=1):
+            index = np.arange(len(positions), dtype=np.int32)
+            index = index.reshape(-1, *[1] * (field.ndim - 1 - axis))
+            before = np.maximum.accumulate(np.where(known, index, -1), axis)
+            after = np.minimum.accumulate(np.flip(np.where(known, index, index.size), axis), axis)
+            for nearest in (before[holes], np.flip(after, axis)[holes]):
+                found = (nearest >= 0) & (nearest < index.size)
+                donor = np.where(found, nearest, holes[axis])
+                closeness = ratio(1.0, np.abs(positions[donor] - positions[holes[axis]]))
+                values = field[(*holes[:axis], donor, *holes[axis + 1 :])]
+                total += closeness * np.where(found, values, 0.0)
+                weight += closeness
+        filled = field.astype(np.float64)
+        filled[holes] = np.where(
+            weight > 0, ratio(total, weight), fallback.reshape(self.shape)[holes[1:]]
+        )
+        return filled.reshape(curves.shape)
+
+    def mend(self, curves: Array, live: Array, fallback: Array) -> Array:
+        """Return whole curves as float64: holes filled, absent ones NaN, masked points zero."""
+        mended = np.where(live, curves, np.float64(0))
+        refuse_infinite(mended)
+        n_missing = np.isnan(mended).sum(axis=1)
+        present = is_present(n_missing, int(live.sum()))
+        holed = present & (n_missing > 0)
+        if holed.any():
+            mended[holed] = self.fill(mended[holed], live, fallback)
+        mended[~present] = np.nan
+        return mended
+
+
+def is_present(n_missing: Array, n_live: int) -> Array:
+    """Flag the curves that miss few enough of their live points to be filled."""
+    return (n_missing <= MAX_FILLED_SHARE * n_live) & (n_live > 0)
+
+
+def refuse_infinite(values: Array) -> None:
+    """Raise if any value is infinite."""
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise ValueError(
+            f"The data holds infinite values ({values[infinite][0]}). Turn them into missing "
+            "values first, with data.where(np.isfinite(data))."
+        )

@@ -1,0 +1,114 @@
+"""The lag kernel ``D = sum_k M_k M_k'``: which lags it holds, and its lag covariances."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from xfts._core.arrays import Array, ratio
+
+MIN_PAIRS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """The kernel's terms, each a weighted sum of lag covariances.
+
+    ``mixing`` is (term, lag): the identity, but for the aggregated kernel. The last ``reach``
+    curves start no pair, so that every lag sums over the same times.
+    """
+
+    lags: tuple[int, ...]
+    mixing: Array
+    reach: int
+
+    @classmethod
+    def plain(cls, lags: Sequence[int]) -> Self:
+        """Return the kernel with one term a lag."""
+        return cls(tuple(lags), np.eye(len(lags)), max(lags))
+
+    @classmethod
+    def aggregated(cls, largest_lag: int, window: Array) -> Self:
+        """Return the kernel with terms ``sum_{s,l} window[s] window[l] M_{k+s-l}``."""
+        band = np.correlate(window, window, "full")
+        n_terms = largest_lag - band.size + 1
+        mixing = np.array([np.pad(band, (term, n_terms - 1 - term)) for term in range(n_terms)])
+        return cls(tuple(range(1, largest_lag + 1)), mixing, largest_lag + window.size - 1)
+
+    def count_pairs(self, present: Array) -> Array:
+        """Count each lag's pairs, on a calendar of flags that ends with a present curve."""
+        starts = present[: max(present.size - self.reach, 0)]
+        return np.array([np.count_nonzero(starts & present[k:][: starts.size]) for k in self.lags])
+
+    def terms(self, counts: Array, n_terms: int | None = None) -> "Terms":
+        """Return the first ``n_terms`` terms, as averages over ``counts`` pairs a lag."""
+        weights = ratio(self.mixing[:n_terms], counts)
+        used = np.flatnonzero(weights.any(axis=0))[-1] + 1
+        return Terms(self.lags[:used], weights[:, :used], self.reach)
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A kernel fitted to one series: term ``j`` is ``sum_k weights[j, k] sum_t c_t c_{t+k}'``."""
+
+    lags: tuple[int, ...]
+    weights: Array
+    reach: int
+
+    def mix(self, products: Array) -> Array:
+        """Map lag products (..., lag, a, b) to the terms (..., term, a, b)."""
+        products = products[..., : len(self.lags), :, :]
+        flat = products.reshape(*products.shape[:-2], -1)
+        mixed: Array = self.weights @ flat
+        return mixed.reshape(*mixed.shape[:-1], *products.shape[-2:])
+
+    def moments(self, calendar: Array) -> Iterator[Array]:
+        """Yield each term of centred curves (time, coordinate), zero where absent."""
+        length = len(calendar) - self.reach
+        for weights in self.weights:
+            first, *others = np.flatnonzero(weights)
+            later = calendar[self.lags[first] :][:length]
+            for index in others:
+                share = weights[index] / weights[first]
+                later = later + share * calendar[self.lags[index] :][:length]
+            moment = calendar[:length].T @ later
+            moment *= weights[first]
+            yield moment
+
+    @cached_property
+    def couplings(self) -> list[tuple[int, int, float]]:
+        """``(k, l, c)`` such that ``D`` is the sum of ``c S_k S_l'``, for lag products ``S``."""
+        matrix = self.weights.T @ self.weights
+        return [
+            (self.lags[i], self.lags[j], float(matrix[i, j]))
+            for i, j in zip(*np.nonzero(matrix), strict=True)
+        ]
+
+
+def lag_products(calendar: Array, lags: Sequence[int], start: int, stop: int) -> Array:
+    """Return ``sum_t c_t c_{t+k}'`` over ``start <= t < stop``, as (..., lag, a, b)."""
+    width = calendar.shape[-1]
+    out = np.empty((*calendar.shape[:-2], len(lags), width, width), dtype=calendar.dtype)
+    earlier = calendar[..., start:stop, :].mT
+    for index, lag in enumerate(lags):
+        np.matmul(earlier, calendar[..., start + lag : stop + lag, :], out=out[..., index, :, :])
+    return out
+
+
+def lag_kernel(moments: Array) -> Array:
+    """Return ``sum_k M_k M_k'`` for lag covariances of shape (..., term, a, b)."""
+    side_by_side = np.moveaxis(moments, -3, -2).reshape(*moments.shape[:-3], moments.shape[-2], -1)
+    kernel: Array = side_by_side @ side_by_side.mT
+    return kernel
+
+
+def on_calendar(curves: Array, positions: Array) -> Array:
+    """Spread present curves (..., curve, coordinate) over their calendar, with zeros between."""
+    length = positions[-1] - positions[0] + 1
+    if length == len(positions):
+        return curves
+    calendar = np.zeros((*curves.shape[:-2], length, curves.shape[-1]), dtype=curves.dtype)
+    calendar[..., positions - positions[0], :] = curves
+    return calendar

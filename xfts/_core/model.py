@@ -1,0 +1,122 @@
+"""A series in orthonormal coordinates, with the fit that every test starts from."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xfts._core.arrays import Array
+from xfts._core.kernel import Terms, on_calendar
+from xfts._core.settings import Settings
+from xfts._core.spectrum import Spectrum, leading_modes
+from xfts._core.summary import Summary
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """What short and long series have in common. ``counts`` are the pairs of each lag."""
+
+    settings: Settings
+    counts: Array
+    rounding_variance: float
+
+    @property
+    def size(self) -> int:
+        """The number of present curves."""
+        raise NotImplementedError
+
+    @property
+    def centre(self) -> Array:
+        """The mean of the coordinates."""
+        raise NotImplementedError
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of the coordinates, divided by the number of curves."""
+        raise NotImplementedError
+
+    @property
+    def variance(self) -> float:
+        """The trace of the covariance."""
+        return float(np.trace(self.covariance))
+
+    def moments(self, terms: Terms) -> Iterator[Array]:
+        """Yield each term's lag covariance."""
+        raise NotImplementedError
+
+    @cached_property
+    def lag_sets(self) -> list[Terms]:
+        """The terms of each statistic. The last holds them all."""
+        return [self.settings.kernel.terms(self.counts, n) for n in self.settings.lag_sets]
+
+    @cached_property
+    def spectra(self) -> list[Spectrum]:
+        """The modes of each lag set's kernel."""
+        return [self.modes(terms) for terms in self.lag_sets]
+
+    @property
+    def spectrum(self) -> Spectrum:
+        """The modes of the whole kernel."""
+        return self.spectra[-1]
+
+    def modes(self, terms: Terms, *, reverse: bool = False) -> Spectrum:
+        """Return the modes of ``sum M M'``, or with time reversed, of ``sum M' M``."""
+        kernel = np.zeros((self.centre.size,) * 2)
+        for moment in self.moments(terms):
+            kernel += moment.T @ moment if reverse else moment @ moment.T
+        gain = float(np.sum(np.abs(self.settings.kernel.mixing).sum(axis=1) ** 2))
+        floor = gain * self.rounding_variance * (self.variance + self.rounding_variance)
+        return leading_modes(kernel, self.settings.n_modes, floor)
+
+
+@dataclass(frozen=True, eq=False)
+class HeldModel(Model):
+    """A series whose present ``curves``, less their ``mean``, are all at hand."""
+
+    curves: Array
+    mean: Array
+    positions: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.curves)
+
+    @property
+    def centre(self) -> Array:
+        return self.mean
+
+    @cached_property
+    def covariance(self) -> Array:
+        covariance: Array = self.curves.T @ self.curves
+        return covariance / self.size
+
+    @property
+    def variance(self) -> float:
+        return float(np.vdot(self.curves, self.curves)) / self.size
+
+    def moments(self, terms: Terms) -> Iterator[Array]:
+        return terms.moments(on_calendar(self.curves, self.positions))
+
+
+@dataclass(frozen=True, eq=False)
+class StreamedModel(Model):
+    """A series that is known through its ``summary`` and the ``squares``, ``sum_t y_t y_t'``."""
+
+    summary: Summary
+    squares: Array
+
+    @property
+    def size(self) -> int:
+        return round(self.summary.total[-1])
+
+    @property
+    def centre(self) -> Array:
+        return self.summary.mean
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.squares / self.size - np.outer(self.centre, self.centre)
+
+    def moments(self, terms: Terms) -> Iterator[Array]:
+        return iter(terms.mix(self.summary.pooled()))

@@ -1,0 +1,156 @@
+"""The resampling schemes. Each one only says which residuals a replicate draws."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from xfts._core.arrays import Array
+
+
+@dataclass(frozen=True)
+class Stream:
+    """The random numbers of one test on one stretch of one series."""
+
+    seed: int
+    series: int
+    d0: int = 0
+    stretch: int = 0
+
+    def uniform(self, replicates: range, size: int, part: int = 0) -> Array:
+        """Return (replicate, size) uniforms: a replicate gets the same ones in any batch."""
+        key = (self.series, self.d0, self.stretch, part)
+        bits = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=key))
+        bits.advance(replicates.start * size)
+        return np.random.Generator(bits).random((len(replicates), size))
+
+    def signs(self, replicates: range, size: int) -> Array:
+        """Return (replicate, size) random signs."""
+        return np.copysign(1.0, self.uniform(replicates, size) - 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """What a scheme draws from: ``size`` residuals, in blocks of ``block`` consecutive ones.
+
+    ``levels`` holds the wavelet level of each coordinate, for schemes that work on
+    coefficients, and ``band`` says which part of a wide curve those coordinates belong to.
+    """
+
+    size: int
+    block: int = 1
+    levels: Array | None = None
+    band: int = 0
+
+    @property
+    def n_blocks(self) -> int:
+        """The number of blocks in a replicate; the last may be short."""
+        return -(-self.size // self.block)
+
+    def repeat(self, per_block: Array) -> Array:
+        """Map (replicate, block, ...) to (replicate, curve, ...)."""
+        return per_block if self.block == 1 else per_block.repeat(self.block, 1)[:, : self.size]
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """Replicate ``b`` has the residual ``signs[b, t] * residuals[rows[b, t], columns[b, t]]``."""
+
+    rows: Array
+    signs: Array | None = None
+    columns: Array | None = None
+
+    def __getitem__(self, replicates: Array | slice) -> "Draw":
+        """Return the draws of some replicates."""
+        signs, columns = (a if a is None else a[replicates] for a in (self.signs, self.columns))
+        return Draw(self.rows[replicates], signs, columns)
+
+    def apply(self, residuals: Array) -> Array:
+        """Return the drawn residuals, as (replicate, curve, coordinate)."""
+        if self.columns is None:
+            drawn = residuals.take(self.rows, axis=0)
+        else:
+            drawn = residuals.take(self.columns + residuals.shape[1] * self.rows[..., None])
+        if self.signs is not None:
+            drawn *= self.signs[..., None].astype(drawn.dtype)
+        return drawn
+
+
+class Scheme:
+    """A way to draw residuals. The flags say how the curves are prepared for it."""
+
+    thresholds_curves: ClassVar[bool] = False
+    thresholds_modes: ClassVar[bool] = False
+    needs_coefficients: ClassVar[bool] = False
+
+    @property
+    def uses_wavelets(self) -> bool:
+        """Whether the choice of wavelet matters."""
+        return self.thresholds_curves or self.thresholds_modes or self.needs_coefficients
+
+    def draw(self, stream: Stream, replicates: range, pool: Pool) -> Draw:
+        """Return the draws of these replicates."""
+        raise NotImplementedError
+
+
+class Ordinary(Scheme):
+    """Residual curves drawn with replacement, in circular blocks."""
+
+    def draw(self, stream: Stream, replicates: range, pool: Pool) -> Draw:
+        starts = (stream.uniform(replicates, pool.n_blocks) * pool.size).astype(np.intp)
+        if pool.block == 1:
+            return Draw(starts)
+        return Draw((pool.repeat(starts) + np.arange(pool.size) % pool.block) % pool.size)
+
+
+class Thresholded(Ordinary):
+    """The ordinary bootstrap of curves whose details were hard-thresholded first."""
+
+    thresholds_curves = True
+
+
+class ThresholdedResidual(Ordinary):
+    """The ordinary bootstrap around a fit with thresholded eigenfunctions.
+
+    The paper thresholds the mean too. That moves one curve from every fit to every residual,
+    and so leaves each replicate as it was.
+    """
+
+    thresholds_modes = True
+
+
+class Wavestrap(Ordinary):
+    """A drawn residual whose coefficients are drawn again within each detail level."""
+
+    needs_coefficients = True
+
+    def draw(self, stream: Stream, replicates: range, pool: Pool) -> Draw:
+        assert pool.levels is not None
+        _, first, level, count = np.unique(
+            pool.levels, return_index=True, return_inverse=True, return_counts=True
+        )
+        detail = pool.levels > 0
+        uniform = stream.uniform(replicates, pool.n_blocks * detail.size, part=1 + pool.band)
+        # The curves of a block share their draws, which keeps their noise correlated.
+        uniform = uniform.reshape(len(replicates), pool.n_blocks, detail.size)
+        uniform *= np.where(detail, count[level], 0.0)
+        columns = uniform.astype(np.intp)
+        columns += np.where(detail, first[level], np.arange(detail.size))
+        return Draw(super().draw(stream, replicates, pool).rows, columns=pool.repeat(columns))
+
+
+class Wild(Scheme):
+    """Each residual in its own place, with one random sign a block."""
+
+    def draw(self, stream: Stream, replicates: range, pool: Pool) -> Draw:
+        signs = pool.repeat(stream.signs(replicates, pool.n_blocks))
+        return Draw(np.broadcast_to(np.arange(pool.size), signs.shape), signs)
+
+
+SCHEMES: dict[str, Scheme] = {
+    "ordinary": Ordinary(),
+    "thresholded": Thresholded(),
+    "thresholded_residual": ThresholdedResidual(),
+    "wavestrap": Wavestrap(),
+    "wild": Wild(),
+}

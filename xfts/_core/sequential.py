@@ -1,0 +1,97 @@
+"""The sequence of tests: ``d0 = 0, 1, ...`` until one is not rejected."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xfts._core.arrays import Array, ratio
+from xfts._core.model import Model
+from xfts._core.settings import Settings
+
+# A replicate that only rounding separates from the observed value is a tie, and counts.
+_TIE = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One test: its statistics (lag set,) and their null distribution (replicate, lag set)."""
+
+    observed: Array
+    null_distribution: Array
+    pvalue: float
+    refitted: bool
+
+    @classmethod
+    def of(cls, observed: Array, null: Array, settings: Settings, *, refitted: bool) -> "Trial":
+        """Find each lag set's p-value, and combine them by their shares of alpha."""
+        exceeding = np.count_nonzero(null >= observed - _TIE * np.abs(observed), axis=0)
+        pvalues = (1 + exceeding) / (len(null) + 1)
+        shares = np.array(list(settings.lag_sets.values()))
+        return cls(observed, null, min(1.0, float((pvalues / shares).min())), refitted)
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The variance and effective rank of what is left after ``d0 = 0, 1, ...`` modes."""
+
+    size: int
+    variance: Array
+    effective_rank: Array
+    mode_variance: Array
+
+    @classmethod
+    def of(cls, model: Model) -> "Noise":
+        """Project the modes off the covariance, one by one."""
+        left, traces, squares, taken = model.covariance.copy(), [], [], []
+        for vector in model.spectrum.vectors.T:
+            traces.append(max(np.trace(left), 0.0))
+            squares.append(np.vdot(left, left))
+            image = left @ vector
+            taken.append(vector @ image)
+            pair = np.stack([vector, image - taken[-1] / 2 * vector])
+            left -= pair.T @ pair[::-1]
+        variance = np.array(traces)
+        return cls(model.size, variance, ratio(variance**2, squares), np.array(taken))
+
+    def is_broad(self, d0: int) -> bool:
+        """Whether the noise has so many directions that each mode fits a part of it.
+
+        The multiplier test takes the modes as given, and then rejects too often.
+        """
+        return bool(self.effective_rank[d0] > self.size / 5)
+
+    def swamps(self, dimension: int) -> bool:
+        """Whether broad noise is so strong that the weakest mode found is much blurred by it.
+
+        Such noise adds about ``variance / n`` to the variance along any fitted direction.
+        """
+        d0 = min(dimension, len(self.variance) - 1)
+        if dimension == 0 or not self.is_broad(d0):
+            return False
+        return bool(self.variance[d0] / self.size > 0.15 * self.mode_variance[:dimension].min())
+
+
+def conclude(trials: list[Trial], noise: Noise, settings: Settings) -> dict[str, Array]:
+    """Return the result's variables, given the tests that were run."""
+    bootstrap, n_modes, n_sets = settings.bootstrap, settings.n_modes, len(settings.lag_sets)
+    assert bootstrap is not None
+    pvalue = np.full(n_modes, np.nan)
+    statistic = np.full((n_modes, n_sets), np.nan)
+    null = np.full((n_modes, bootstrap.n_resamples, n_sets), np.nan)
+    refitted = np.zeros(n_modes, dtype=bool)
+    for d0, trial in enumerate(trials):
+        pvalue[d0], refitted[d0] = trial.pvalue, trial.refitted
+        statistic[d0], null[d0] = trial.observed, trial.null_distribution
+    dimension = sum(trial.pvalue <= bootstrap.alpha for trial in trials)
+    if dimension == len(trials) < n_modes:  # The next eigenvalue is zero, and needed no test.
+        pvalue[dimension], statistic[dimension], null[dimension] = 1.0, 0.0, 0.0
+    return {
+        "dimension": np.array(dimension),
+        "capped": np.array(dimension == bootstrap.max_dimension),
+        "swamped": np.array(noise.swamps(dimension)),
+        "pvalue": pvalue,
+        "statistic": statistic,
+        "null_distribution": null,
+        "effective_rank": noise.effective_rank,
+        "used_wild": refitted,
+    }

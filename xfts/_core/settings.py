@@ -1,0 +1,51 @@
+"""The settings of an analysis. They are checked once, where the user passes them."""
+
+from dataclasses import dataclass, field
+
+from xfts._core.kernel import Kernel
+from xfts._core.schemes import SCHEMES, Scheme
+from xfts._core.wavelets import Wavelet
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """How to test the dimension. ``block`` curves in a row are resampled together."""
+
+    method: str
+    alpha: float
+    n_resamples: int
+    max_dimension: int
+    seed: int
+    block: int = 1
+    batch_size: int | None = None
+
+    @property
+    def scheme(self) -> Scheme:
+        """The scheme that any refitted replicates use."""
+        return SCHEMES.get(self.method, SCHEMES["wild"])
+
+    @property
+    def always_refits(self) -> bool:
+        """Whether every replicate is a series of curves, with a kernel of its own."""
+        return self.method in SCHEMES
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What to compute for each series."""
+
+    kernel: Kernel
+    n_modes: int
+    bootstrap: Bootstrap | None = None
+    wavelet: Wavelet = field(default_factory=Wavelet)
+    refuse_holes: bool = False
+
+    @property
+    def lag_sets(self) -> dict[int | None, float]:
+        """The number of kernel terms in each statistic (None for all), and its share of alpha.
+
+        Most dynamics show best at the first lag, where the later lags only add noise.
+        """
+        if self.bootstrap is None or self.bootstrap.always_refits or len(self.kernel.mixing) == 1:
+            return {None: 1.0}
+        return {1: 0.7, None: 0.3}

@@ -1,0 +1,132 @@
+"""Sums over a stretch of time that merge into the sums over a whole series.
+
+Every curve gets a last coordinate equal to one. The lag products then hold the sums and counts
+that centring needs, so the mean does not have to be known beforehand.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
+
+import numpy as np
+
+from xfts._core.arrays import Array
+from xfts._core.kernel import lag_products
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The present curves of a stretch: their calendar ``positions`` and their ``blocks``.
+
+    Only curves before the position ``stop`` start a pair.
+    """
+
+    positions: Array
+    blocks: Array
+    stop: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Edge:
+    """The few curves at one end of a stretch that pair with curves outside it."""
+
+    curves: Array
+    positions: Array
+    blocks: Array
+
+    def take(self, rows: slice) -> "_Edge":
+        return _Edge(self.curves[..., rows, :].copy(), self.positions[rows], self.blocks[rows])
+
+    def then(self, other: "_Edge") -> "_Edge":
+        return _Edge(
+            np.concatenate([self.curves, other.curves], axis=-2),
+            np.concatenate([self.positions, other.positions]),
+            np.concatenate([self.blocks, other.blocks]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Each block's lag products (..., lag, a, b), and the sum of all curves (..., a)."""
+
+    products: dict[int, Array]
+    total: Array
+    lags: tuple[int, ...]
+    stop: int
+    head: _Edge
+    tail: _Edge
+
+    @property
+    def mean(self) -> Array:
+        """The mean curve."""
+        mean: Array = self.total[..., :-1] / self.total[..., -1:]
+        return mean
+
+    def centred(self, products: Array) -> Array:
+        """Return the lag products (..., lag, a, b) that the centred curves would have given."""
+        mean = self.mean[..., None, :]
+        out = products.copy()
+        out[..., :-1, :] -= mean[..., :, None] * out[..., -1:, :]
+        out[..., :, :-1] -= out[..., :, -1:] * mean[..., None, :]
+        return out
+
+    def pooled(self) -> Array:
+        """Return the centred lag products of the whole series, without the added coordinate."""
+        return self.centred(reduce(np.add, self.products.values()))[..., :-1, :-1]
+
+    def __add__(self, later: "Summary") -> "Summary":
+        """Merge with the stretch that follows, and add the pairs that span the two."""
+        products = dict(self.products)
+        for block, part in (*later.products.items(), *self._spanning(later.head).items()):
+            products[block] = products[block] + part if block in products else part
+        reach = max(self.lags)
+        head = self.head.then(later.head).take(slice(reach))
+        tail = self.tail.then(later.tail).take(slice(-reach, None))
+        return Summary(products, self.total + later.total, self.lags, self.stop, head, tail)
+
+    def _spanning(self, head: _Edge) -> dict[int, Array]:
+        tail, spanning = self.tail, {}
+        for block in np.unique(tail.blocks):
+            starts = (tail.blocks == block) & (tail.positions < self.stop)
+            parts = []
+            for lag in self.lags:
+                earlier, later = np.nonzero(
+                    starts[:, None] & (tail.positions[:, None] + lag == head.positions)
+                )
+                parts.append(tail.curves[..., earlier, :].mT @ head.curves[..., later, :])
+            spanning[int(block)] = np.stack(parts, axis=-3)
+        return spanning
+
+
+def summarise(curves: Array, timeline: Timeline, lags: tuple[int, ...]) -> Summary:
+    """Summarise the present curves (curve, coordinate) of one stretch."""
+    origin = timeline.positions[0] if len(curves) else 0
+    local = timeline.positions - origin
+    length, reach = int(local.max(initial=-1)) + 1, max(lags)
+    calendar = np.zeros((length + reach, curves.shape[1] + 1))
+    rows = slice(length) if length == len(curves) else local
+    calendar[rows, :-1], calendar[rows, -1] = curves, 1.0
+
+    firsts = np.flatnonzero(np.diff(timeline.blocks, prepend=-1))
+    edges = np.minimum([*local[firsts], length], max(timeline.stop - origin, 0))
+    products = {
+        int(block): lag_products(calendar, lags, start, stop)
+        for block, (start, stop) in zip(timeline.blocks[firsts], pairwise(edges), strict=True)
+    }
+    head, tail = (
+        _Edge(calendar[local[end]], timeline.positions[end].copy(), timeline.blocks[end].copy())
+        for end in (slice(reach), slice(-reach, None))
+    )
+    return Summary(products, np.ones(len(calendar)) @ calendar, lags, timeline.stop, head, tail)
+
+
+def stack(summaries: list[Summary]) -> Summary:
+    """Join summaries of replicates of one stretch along a new first axis."""
+    first = summaries[0]
+    head, tail = (
+        _Edge(np.stack([edge.curves for edge in edges]), edges[0].positions, edges[0].blocks)
+        for edges in zip(*((each.head, each.tail) for each in summaries), strict=True)
+    )
+    products = {b: np.stack([each.products[b] for each in summaries]) for b in first.products}
+    total = np.stack([each.total for each in summaries])
+    return Summary(products, total, first.lags, first.stop, head, tail)

@@ -1,0 +1,47 @@
+"""The choice, for each test, between the multiplier and refitted replicates."""
+
+from dataclasses import replace
+
+from xfts._core.arrays import Array
+from xfts._core.model import HeldModel, Model
+from xfts._core.multiplier import Multiplier, MultiplierNull
+from xfts._core.refit import Recipe, RefitNull
+from xfts._core.schemes import Stream
+from xfts._core.sequential import Noise
+from xfts._core.spectrum import span
+from xfts._core.wavelets import LiveTransform
+
+
+class Tester:
+    """All that the tests of one series share, where a replicate needs no pass over the data."""
+
+    def __init__(self, model: Model, noise: Noise, aid: Array | LiveTransform | None) -> None:
+        bootstrap = model.settings.bootstrap
+        assert bootstrap is not None
+        held, automatic = isinstance(model, HeldModel), bootstrap.method == "auto"
+        self._refits = [
+            bootstrap.always_refits or (automatic and held and noise.is_broad(d0))
+            for d0 in range(model.settings.n_modes)
+        ]
+        self._model = model
+        if any(self._refits):
+            self._recipes = [Recipe.of(model, each.vectors, aid) for each in model.spectra]
+        if not all(self._refits):
+            self._multiplier = Multiplier(_in_own_span(model), bootstrap.block)
+
+    def null(self, stream: Stream) -> MultiplierNull | RefitNull:
+        """Return the null distribution for ``stream.d0`` modes."""
+        if not self._refits[stream.d0]:
+            return self._multiplier.null(stream)
+        assert isinstance(self._model, HeldModel)
+        return RefitNull(self._model, self._recipes, stream)
+
+
+def _in_own_span(model: Model) -> Model:
+    """Return the model in the coordinates of its curves' span, if that is much narrower."""
+    if not isinstance(model, HeldModel) or not 64 < model.centre.size <= 512:
+        return model
+    basis = span(model.covariance)[1]
+    if 2 * basis.shape[1] > len(basis):
+        return model
+    return replace(model, curves=model.curves @ basis, mean=model.mean @ basis)

@@ -1,0 +1,160 @@
+"""A wavelet transform that is orthonormal at every length, and thresholding."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pywt
+from scipy.special import ndtri
+
+from xfts._core.arrays import Array
+
+_MAD_OF_NORMAL = float(ndtri(0.75))
+
+
+@dataclass(frozen=True)
+class Wavelet:
+    """The user's choice of wavelet; ``level=None`` follows the curve's length."""
+
+    name: str = "db4"
+    level: int | None = None
+
+    def __post_init__(self) -> None:
+        way_out = "Pass an orthogonal one, such as 'haar', 'db4', 'sym8' or 'coif2'."
+        if not isinstance(self.name, str) or self.name not in pywt.wavelist(kind="discrete"):
+            raise ValueError(f"wavelet={self.name!r} is not a discrete wavelet's name. {way_out}")
+        # PyWavelets flags dmey as orthogonal, but its filter is only close: so test the filter.
+        low = np.asarray(pywt.Wavelet(self.name).dec_lo)
+        overlaps = np.correlate(low, low, "full")[low.size - 1 :: 2]
+        if np.abs(overlaps - (np.arange(overlaps.size) == 0)).max() > 1e-9:
+            raise ValueError(f"wavelet={self.name!r} is not orthogonal. {way_out}")
+
+    def depth(self, shape: tuple[int, ...]) -> int:
+        """Return the number of levels for curves of this shape."""
+        if self.level is not None:
+            return self.level
+        shortest = min((size for size in shape if size > 1), default=1)
+        return max(1, int(pywt.dwt_max_level(shortest, self.name)))
+
+
+@dataclass(frozen=True)
+class Transform:
+    """The separable periodic transform of flattened curves or fields of one shape.
+
+    An odd length carries its last sample to the next level unchanged, where PyWavelets would
+    pad it and gain energy. Coefficients run from the approximation to the finest details.
+    """
+
+    wavelet: Wavelet
+    shape: tuple[int, ...]
+
+    def forward(self, curves: Array) -> Array:
+        """Map (curve, point) to (curve, coefficient)."""
+        field = np.array(curves, dtype=np.float64).reshape(len(curves), *self.shape)
+        for part in self._steps(field):
+            pairs = part.shape[-1] // 2
+            smooth, detail = pywt.dwt(part[..., : 2 * pairs], self.wavelet.name, "periodization")
+            part[...] = np.concatenate([smooth, part[..., 2 * pairs :], detail], axis=-1)
+        return field.reshape(curves.shape).take(self._order, axis=1)
+
+    def inverse(self, coefficients: Array) -> Array:
+        """Map (curve, coefficient) to (curve, point)."""
+        flat = np.empty(coefficients.shape)
+        flat[:, self._order] = coefficients
+        for part in reversed(self._steps(flat.reshape(len(flat), *self.shape))):
+            pairs = part.shape[-1] // 2
+            smooth, carried, detail = np.split(part, [pairs, part.shape[-1] - pairs], axis=-1)
+            even = pywt.idwt(smooth, detail, self.wavelet.name, "periodization")
+            part[...] = np.concatenate([even, carried], axis=-1)
+        return flat
+
+    @cached_property
+    def levels(self) -> Array:
+        """Each coefficient's level: 1 is the finest detail, and 0 the approximation."""
+        levels: Array = self._pyramid[self._order] % len(self._corners)
+        return levels
+
+    def finest(self, live: Array) -> Array:
+        """Flag the finest details that touch a live point: the others are zero in any curve."""
+        probe = live * np.random.default_rng(0).uniform(1, 2, live.size)
+        flags: Array = (self.levels == 1) & (self.forward(probe[None])[0] != 0)
+        return flags
+
+    def _steps(self, field: Array) -> list[Array]:
+        """Return views of all that one filter step acts on, with its axis last, in order."""
+        return [
+            np.moveaxis(field[(slice(None), *corner)], axis + 1, -1)
+            for corner in self._corners[:-1]
+            for axis, extent in enumerate(corner)
+            if extent.stop > 1 and len(field)
+        ]
+
+    @cached_property
+    def _corners(self) -> list[tuple[slice, ...]]:
+        """The place of the approximation before the first level, and after each."""
+        return [
+            tuple(slice(0, -(-size // 2**level)) for size in self.shape)
+            for level in range(self.wavelet.depth(self.shape) + 1)
+        ]
+
+    @cached_property
+    def _pyramid(self) -> Array:
+        pyramid = np.zeros(self.shape, dtype=np.int64)
+        for corner in self._corners:
+            pyramid[corner] += 1
+        return pyramid.ravel()
+
+    @cached_property
+    def _order(self) -> Array:
+        return np.argsort(-self._pyramid, kind="stable")
+
+
+def universal_threshold(coefficients: Array, finest: Array, n_points: int) -> Array:
+    """Return each curve's ``sigma sqrt(2 log J)``, with ``sigma`` from its finest details."""
+    if not finest.any():
+        return np.zeros((len(coefficients), 1))
+    sigma: Array = np.median(np.abs(coefficients[:, finest]), axis=1, keepdims=True)
+    return sigma * (math.sqrt(2 * math.log(n_points)) / _MAD_OF_NORMAL)
+
+
+def shrink(coefficients: Array, levels: Array, threshold: Array | float, mode: str) -> Array:
+    """Threshold the details, ``"hard"`` or ``"soft"``, and leave the approximation alone."""
+    limit = np.where(levels == 0, 0.0, threshold)
+    if mode == "hard":
+        return np.where(np.abs(coefficients) <= limit, 0.0, coefficients)
+    shrunk: Array = coefficients - np.clip(coefficients, -limit, limit)
+    return shrunk
+
+
+class LiveTransform:
+    """The transform of weighted curves on a grid, less the grid lines that are wholly masked."""
+
+    def __init__(self, wavelet: Wavelet, root_weights: Array) -> None:
+        live = root_weights > 0
+        lines = [np.unique(index) if index.size else np.array([0]) for index in np.nonzero(live)]
+        self._points = np.arange(live.size).reshape(live.shape)[np.ix_(*lines)].ravel()
+        self._root_weights = root_weights.ravel()[self._points]
+        self._transform = Transform(wavelet, tuple(map(len, lines)))
+        self.levels = self._transform.levels
+
+    def forward(self, curves: Array) -> Array:
+        """Map (curve, point) to (curve, coefficient)."""
+        return self._transform.forward(curves.take(self._points, axis=1))
+
+    def denoise(self, curves: Array) -> Array:
+        """Hard-threshold each curve's details at its universal threshold."""
+        live = self._root_weights > 0
+        out = np.zeros_like(curves)
+        if not live.any():
+            return out
+        # Under uneven weights or lengths a constant has details. Set aside, the curve's level
+        # cannot decide what survives, so Celsius and kelvin get the same answer.
+        unit = self._root_weights / np.linalg.norm(self._root_weights)
+        inside = curves.take(self._points, axis=1)
+        level = np.outer(inside @ unit, unit)
+        coefficients = self._transform.forward(inside - level)
+        threshold = universal_threshold(coefficients, self._transform.finest(live), live.sum())
+        smooth = self._transform.inverse(shrink(coefficients, self.levels, threshold, "hard"))
+        out[:, self._points] = (smooth + level) * live
+        return out

@@ -1,0 +1,1 @@
+"""The core's steps, arranged over tiles of (series, time, point) arrays, at once or with dask."""

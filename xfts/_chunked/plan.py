@@ -1,0 +1,165 @@
+"""How a series is cut up, and which way it is analysed.
+
+A plan depends on the series' shape and the settings alone, never on chunks or workers. That is
+why every scheduler gives the same result.
+"""
+
+import enum
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xfts._chunked.reading import even_chunks, slices
+from xfts._core.arrays import Array
+from xfts._core.grid import Grid
+from xfts._core.multiplier import STREAMED_BLOCKS
+from xfts._core.settings import Settings
+
+HELD_CURVES = 4096  # The longest series whose curves' coordinates are held in one task.
+STRETCH_CURVES = 2**15
+TILE_VALUES = 2**22
+BAND_POINTS = 4096
+MOMENT_VALUES = 2**24  # The most values that a long series' lag products may hold.
+SKETCH_RANK = 128
+
+
+class Route(enum.Enum):
+    """The coordinates in which a series is analysed."""
+
+    POINTS = "its weighted points"
+    GRAM = "its own span, from the Gram matrix"
+    SKETCH = "a leading subspace"
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """A run of rows, and their calendar positions. Stretch ``index`` has its own random draws."""
+
+    index: int
+    rows: slice
+    steps: Array | None
+
+    def positions(self, present: Array) -> Array:
+        """Return the calendar positions of the rows flagged in ``present``."""
+        chosen = np.flatnonzero(present[self.rows])
+        positions: Array = chosen + self.rows.start if self.steps is None else self.steps[chosen]
+        return positions
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The analysis of series of ``n_rows`` curves on a ``grid``.
+
+    ``steps`` are the rows' calendar positions, or None where they are consecutive. ``subject``
+    names the data in errors. With ``many`` series, one that is too short gets missing results.
+    """
+
+    settings: Settings
+    grid: Grid
+    n_rows: int
+    steps: Array | None
+    subject: str
+    many: bool
+
+    @property
+    def length(self) -> int:
+        """The number of calendar positions."""
+        return self.n_rows if self.steps is None else int(self.steps[-1]) + 1
+
+    @property
+    def held(self) -> bool:
+        """Whether the coordinates of all curves fit one task."""
+        return self.length <= HELD_CURVES
+
+    @property
+    def wavestraps(self) -> bool:
+        """Whether replicates leave the span of the curves."""
+        bootstrap = self.settings.bootstrap
+        return bootstrap is not None and bootstrap.scheme.needs_coefficients
+
+    @property
+    def route(self) -> Route:
+        """The smallest coordinates that are exact, or a subspace where none are small."""
+        size = self.grid.size
+        if self.held:
+            narrow = size <= max(self.length, 512 if self.wavestraps else 0)
+            return Route.POINTS if narrow else Route.GRAM
+        fits = len(self.settings.kernel.lags) * size**2 <= MOMENT_VALUES
+        return Route.POINTS if fits or size <= self.sketch_rank else Route.SKETCH
+
+    @property
+    def sketch_rank(self) -> int:
+        """The dimension of the leading subspace."""
+        return max(SKETCH_RANK, 2 * self.settings.n_modes)
+
+    @property
+    def width(self) -> int:
+        """The most coordinates that a curve can have."""
+        widths = {Route.GRAM: self.n_rows, Route.SKETCH: self.sketch_rank}
+        return widths.get(self.route, self.grid.size)
+
+    @property
+    def block_width(self) -> int:
+        """The most coordinates for which every block of a long series can keep lag products."""
+        values = 3 * MOMENT_VALUES // (2 * STREAMED_BLOCKS * len(self.settings.kernel.lags))
+        return max(math.isqrt(values), 2 * self.settings.n_modes)
+
+    @cached_property
+    def bands(self) -> list[Grid]:
+        """The parts of a curve that are read apart."""
+        if self.route is Route.POINTS:
+            return [self.grid]
+        return self.grid.bands(2 * TILE_VALUES // self.length if self.held else BAND_POINTS)
+
+    @cached_property
+    def stretches(self) -> list[Stretch]:
+        """The parts of the calendar that are read apart, less any that hold no row."""
+        limit = min(STRETCH_CURVES, TILE_VALUES // max(band.size for band in self.bands))
+        stretches = []
+        for index, span in enumerate(
+            slices(even_chunks(self.length, self.length if self.held else limit))
+        ):
+            if self.steps is None:
+                stretches.append(Stretch(index, span, None))
+                continue
+            rows = slice(*np.searchsorted(self.steps, [span.start, span.stop]).tolist())
+            if rows.start < rows.stop:
+                stretches.append(Stretch(index, rows, self.steps[rows]))
+        return stretches
+
+    @property
+    def chunks(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The sizes of the tiles along time and along the curve."""
+        rows = tuple(each.rows.stop - each.rows.start for each in self.stretches)
+        return rows, tuple(band.size for band in self.bands)
+
+    @property
+    def replicate_values(self) -> int:
+        """The size of a replicate's summary, if replicates need a pass over the data; else 0."""
+        bootstrap = self.settings.bootstrap
+        if bootstrap is None or not bootstrap.always_refits:
+            return 0
+        if not self.held:
+            return len(self.settings.kernel.lags) * (self.width + 1) ** 2
+        return self.n_rows**2 if self.wavestraps and self.route is Route.GRAM else 0
+
+    @cached_property
+    def batches(self) -> list[range]:
+        """The replicates of each task."""
+        bootstrap = self.settings.bootstrap
+        assert bootstrap is not None
+        size = 128 if bootstrap.always_refits or self.may_refit else 1024
+        if self.replicate_values:
+            size = int(np.clip(TILE_VALUES // self.replicate_values, 1, size))
+        size = bootstrap.batch_size or size
+        everything = range(bootstrap.n_resamples)
+        return [everything[start : start + size] for start in everything[::size]]
+
+    @property
+    def may_refit(self) -> bool:
+        """Whether the default test can choose the wild bootstrap."""
+        bootstrap = self.settings.bootstrap
+        automatic = bootstrap is not None and bootstrap.method == "auto"
+        return automatic and self.held and 5 * self.width > self.n_rows

@@ -1,0 +1,168 @@
+"""Passes over an array's tiles that never keep the array in memory.
+
+Dask computes a key once. Two passes over the same keys would therefore hold every chunk from
+the first until the second. A later pass here reads through a copy of the array's tasks, which
+waits for the result that the pass needs, and does nothing if that was skipped.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import accumulate, pairwise, product
+from typing import Any
+
+import dask.core
+import numpy as np
+from dask.optimization import cull
+from dask.task_spec import Task, TaskRef
+from dask.utils import format_bytes, key_split
+
+from xfts._chunked.runner import SKIP, Data, Graph, Ref, Runner, is_lazy
+
+KEEP_BYTES = 2**27  # An array up to this size is read once, and kept between passes.
+SWEEP_BYTES = 2**28
+MAX_SWEEPS = 256
+
+Index = tuple[int, ...]
+Chunks = tuple[tuple[int, ...], ...]
+
+
+def even_chunks(size: int, limit: int) -> tuple[int, ...]:
+    """Cut ``size`` into equal chunks of at most ``limit``; only the last may be shorter."""
+    step = math.ceil(size / math.ceil(size / max(limit, 1)))
+    return tuple(min(step, size - start) for start in range(0, size, step))
+
+
+def slices(sizes: Sequence[int]) -> list[slice]:
+    """Return the slice of each chunk."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def cut(run: Runner, array: Data, chunks: Chunks) -> list[Ref]:
+    """Return a small array's blocks in C order, cut along its first axes and whole on the rest."""
+    if is_lazy(array):
+        assert isinstance(run, Graph)
+        return run.blocks_of(array.rechunk((*chunks, *array.shape[len(chunks) :]), method="tasks"))
+    return [run.share("input", array[block]) for block in product(*map(slices, chunks))]
+
+
+class Source:
+    """A NumPy or dask array, cut into tiles of the sizes in ``chunks``."""
+
+    def __init__(self, run: Runner, data: Data, chunks: Chunks) -> None:
+        self._run, self._data, self._chunks = run, data, chunks
+        self._sweeps = _sweeps(data, chunks) if is_lazy(data) else []
+
+    def scan(
+        self,
+        name: str,
+        step: Callable[..., Any],
+        args: Callable[[Index], tuple[Any, ...]],
+        after: Ref = None,
+    ) -> dict[Index, Ref]:
+        """Run ``step(tile, *args(index))`` on each tile, reading none until ``after`` is done."""
+        run, results = self._run, {}
+        if not self._sweeps:
+            cuts = [slices(sizes) for sizes in self._chunks]
+            for index in np.ndindex(*map(len, cuts)):
+                tile = self._data[tuple(cut[i] for cut, i in zip(cuts, index, strict=True))]
+                results[index] = run.call(name, step, tile, *args(index))
+            return results
+        assert isinstance(run, Graph)
+        waits = [] if after is None or self._data.nbytes <= KEEP_BYTES else [after]
+        for sweep in self._sweeps:
+            # Waiting on a mark, and not on the results, lets dask release them.
+            marks = [run.call("wait", _done, ref) for ref in waits]
+            tiles = sweep.read(run, run.call("wait", _done, marks) if marks else None)
+            waits = [run.call(name, step, tile, *args(index)) for index, tile in tiles.items()]
+            results.update(zip(tiles, waits, strict=True))
+        return dict(sorted(results.items()))
+
+    @property
+    def n_tasks(self) -> int:
+        """About how many tasks one pass adds to a graph."""
+        tiles = math.prod(map(len, self._chunks))
+        return tiles + sum(len(sweep.tasks) for sweep in self._sweeps)
+
+
+class _Sweep:
+    """The tiles that are read together; ``offset`` is the index of the first."""
+
+    def __init__(self, array: Data, chunks: Chunks, offset: Index) -> None:
+        self._array = array.rechunk(chunks, method="tasks")
+        self._keys = {
+            tuple(map(int, np.add(index, offset))): (self._array.name, *index)
+            for index in np.ndindex(*self._array.numblocks)
+        }
+
+    @cached_property
+    def tasks(self) -> dict[Any, tuple[Any, list[Any]]]:
+        """Each key that the tiles need, with its task and the keys that this takes."""
+        graph, needs = cull(dict(self._array.__dask_graph__()), list(self._keys.values()))
+        return {key: (task, [k for k in needs[key] if k != key]) for key, task in graph.items()}
+
+    def read(self, run: Graph, gate: Ref) -> dict[Index, Ref]:
+        """Return the tiles: the array's own, or with a ``gate``, a copy that waits for it."""
+        # A peer-to-peer shuffle keeps state on the scheduler, and cannot be run twice.
+        if gate is None or any("barrier" in str(name) for name in self._array.dask.layers):
+            return dict(zip(self._keys, run.blocks_of(self._array), strict=True))
+        copies = {
+            key: run.key("read-" + key_split(key).removeprefix("xfts-").removeprefix("read-"))
+            if needs or dask.core.istask(task)
+            else key
+            for key, (task, needs) in self.tasks.items()
+        }
+        for key, (task, needs) in self.tasks.items():
+            if copies[key] == key:
+                run.tasks[key] = task
+                continue
+            inputs = [TaskRef(copies[need]) for need in needs]
+            if all(copies[need] == need for need in needs):
+                inputs.append(gate)
+            run.tasks[copies[key]] = Task(copies[key], _Replay(key, task, needs), *inputs)
+        return {index: TaskRef(copies[key]) for index, key in self._keys.items()}
+
+
+class _Replay:
+    """Another array's task, run on given inputs. Any input past those it needs is a gate."""
+
+    def __init__(self, key: Any, task: Any, needs: list[Any]) -> None:
+        self._key, self._task, self._needs = key, task, needs
+
+    def __call__(self, *inputs: Any) -> Any:
+        if any(value is SKIP for value in inputs):
+            return SKIP
+        known = dict(zip(self._needs, inputs, strict=False))
+        return dask.core.get({self._key: self._task}, self._key, known)
+
+
+def _done(*_: Any) -> bool:
+    return True
+
+
+def _sweeps(data: Data, chunks: Chunks) -> list[_Sweep]:
+    """Group the tiles so that the stored chunks that feed one group fit in memory.
+
+    If chunks and tiles run across each other, as when maps stored by the hour are analysed by
+    site, each tile needs a sliver of every chunk. The chunks are then read once for each group.
+    """
+    stored, tile = np.array(data.chunksize, dtype=float), np.array([max(c) for c in chunks])
+    needed = np.maximum(stored, tile).prod() * data.dtype.itemsize
+    if needed <= max(SWEEP_BYTES, 2 * stored.prod() * data.dtype.itemsize):
+        return [_Sweep(data, chunks, (0,) * data.ndim)]
+    axis = int(np.argmax(stored / tile))
+    per_sweep = max(int(SWEEP_BYTES / needed * stored[axis] / tile[axis]), 1)
+    if stored[axis] / (per_sweep * tile[axis]) > MAX_SWEEPS:
+        raise MemoryError(
+            f"The data is stored in chunks of {data.chunksize} (series, time, point), but this "
+            f"call works on tiles of {tuple(tile.tolist())}. Regrouping them would need "
+            f"{format_bytes(int(needed))} at once. Save a copy with chunks that are short along "
+            f"the {('series', 'time', 'point')[axis]} axis, and open that."
+        )
+    cuts, sweeps = slices(chunks[axis]), []
+    for first in range(0, len(cuts), per_sweep):
+        group = slice(first, first + per_sweep)
+        part = data[(slice(None),) * axis + (slice(cuts[first].start, cuts[group][-1].stop),)]
+        sizes = (*chunks[:axis], chunks[axis][group], *chunks[axis + 1 :])
+        sweeps.append(_Sweep(part, sizes, tuple(first * (i == axis) for i in range(data.ndim))))
+    return sweeps

@@ -1,0 +1,156 @@
+"""One series as cleaned tiles: the survey pass, and the passes that build on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xfts._chunked.plan import Plan, Stretch
+from xfts._chunked.reading import Index, Source
+from xfts._chunked.runner import SKIP, Data, Ref, Runner
+from xfts._core.arrays import Array
+from xfts._core.census import Census, checked_weights, survey
+from xfts._core.grid import Grid
+from xfts._core.kernel import MIN_PAIRS
+from xfts._core.multiplier import assign_blocks
+from xfts._core.settings import Settings
+from xfts._core.summary import Timeline
+from xfts._core.wavelets import Wavelet
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A series that can be analysed: its census, its present curves' number and their pairs."""
+
+    settings: Settings
+    census: Census
+    size: int
+    counts: Array
+    stop: int
+
+    def timeline(self, stretch: Stretch, n_blocks: int = 1) -> Timeline:
+        """Return a stretch's present curves, with the series cut into at most ``n_blocks``."""
+        present, bootstrap = self.census.present, self.settings.bootstrap
+        positions = stretch.positions(present)
+        ranks = np.count_nonzero(present[: stretch.rows.start]) + np.arange(positions.size)
+        blocks = assign_blocks(ranks, self.size, n_blocks, bootstrap.block if bootstrap else 1)
+        return Timeline(positions, blocks, self.stop)
+
+
+class Tiles:
+    """The tiles of one series, given as (1, time, point). Building them plans the survey."""
+
+    def __init__(self, run: Runner, data: Data, weights: Ref, plan: Plan) -> None:
+        self.run, self.plan = run, plan
+        self.source = Source(run, data, ((1,), *plan.chunks))
+        weights = run.call("weights", checked_weights, run.item(weights, 0))
+        by_band = [run.item(weights, band.points) for band in plan.bands]
+        found = self._grid(self.source.scan("survey", _survey, lambda at: (by_band[at[2]],)))
+        points = [
+            run.total("survey-sum", [run.item(ref, 0) for ref in band])
+            for band in zip(*found, strict=True)
+        ]
+        rows = [run.total("survey-sum", [run.item(ref, 1) for ref in row]) for row in found]
+        shared = run.share("plan", plan)
+        census = run.call("census", _take_census, points, rows, weights)
+        self.holes = run.call("count-holes", _count_holes, census, shared)
+        self.series = run.call("count-pairs", _admit, census, shared)
+        self._kept: dict[Wavelet | None, Ref] = {}
+
+    def scan(
+        self,
+        name: str,
+        step: Callable[..., Any],
+        args: Callable[[int, int], tuple[Any, ...]],
+        denoise: Wavelet | None,
+        after: Ref = None,
+    ) -> list[list[Ref]]:
+        """Run ``step(cleaned tile, *args(stretch, band))``; return results by stretch and band."""
+        stretches, bands = self.plan.stretches, self.plan.bands
+
+        def place(at: Index) -> tuple[Any, ...]:
+            return self.series, stretches[at[1]].rows, bands[at[2]], denoise
+
+        if len(stretches) == len(bands) == 1:
+            if denoise not in self._kept:
+                self._kept[denoise] = self.source.scan("clean", _clean, place)[0, 0, 0]
+            return [[self.run.call(name, step, self._kept[denoise], *args(0, 0))]]
+        return self._grid(
+            self.source.scan(
+                name,
+                _on_clean,
+                lambda at: (*place(at), step, *args(*at[1:])),
+                self.series if after is None else after,
+            )
+        )
+
+    def _grid(self, results: dict[Index, Ref]) -> list[list[Ref]]:
+        bands = range(len(self.plan.bands))
+        return [[results[0, s, b] for b in bands] for s in range(len(self.plan.stretches))]
+
+
+def _survey(tile: Array, weights: Array) -> tuple[Array, Array]:
+    return survey(tile[0], weights)
+
+
+def _take_census(points: list[Array], rows: list[Array], weights: Array) -> Census:
+    return Census.take(np.hstack(points), np.concatenate(rows), weights)
+
+
+def _count_holes(census: Census, plan: Plan) -> dict[str, Array]:
+    n_absent = plan.length - np.count_nonzero(census.present)
+    if plan.settings.refuse_holes:
+        refuse_holes(plan.subject, census.n_filled, int(n_absent))
+    return {
+        "weights": census.weights,
+        "n_filled": np.array(census.n_filled),
+        "n_absent": np.array(n_absent),
+    }
+
+
+def refuse_holes(subject: str, n_filled: int, n_absent: int) -> None:
+    """Raise if there are any holes."""
+    if n_filled or n_absent:
+        raise ValueError(
+            f"missing='raise', but {subject} has {n_absent} absent curves, and {n_filled} "
+            "missing points in the others. Fill them, or pass missing='warn'."
+        )
+
+
+def _admit(census: Census, plan: Plan) -> Any:
+    """Return the series, if it has enough pairs of curves at every lag."""
+    kernel, calendar = plan.settings.kernel, census.present
+    if plan.settings.refuse_holes:
+        _count_holes(census, plan)
+    if plan.steps is not None:
+        calendar = np.zeros(plan.length, dtype=bool)
+        calendar[plan.steps] = census.present
+    end = calendar.size - int(np.argmax(calendar[::-1]))
+    size, counts = int(np.count_nonzero(calendar)), kernel.count_pairs(calendar[:end])
+    if counts.min() >= MIN_PAIRS:
+        return Series(plan.settings, census, size, counts, end - kernel.reach)
+    if plan.many:
+        return SKIP
+    raise ValueError(
+        f"Lag {kernel.lags[counts.argmin()]} needs at least {MIN_PAIRS} pairs of curves, but "
+        f"{plan.subject} has {counts.min()}: only {size} of its {plan.length} curves are present "
+        "(one that misses over a quarter of its points is absent). Pass other lags=, or drop "
+        "the points that are mostly missing."
+    )
+
+
+def _clean(tile: Array, series: Series, rows: slice, band: Grid, denoise: Wavelet | None) -> Array:
+    return series.census.clean(tile[0], rows, band, denoise)
+
+
+def _on_clean(
+    tile: Array,
+    series: Series,
+    rows: slice,
+    band: Grid,
+    denoise: Wavelet | None,
+    step: Callable[..., Any],
+    *args: Any,
+) -> Any:
+    return step(_clean(tile, series, rows, band, denoise), *args)

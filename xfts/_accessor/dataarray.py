@@ -1,0 +1,242 @@
+"""The accessor on a DataArray."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import xarray as xr
+
+from xfts import _plot
+from xfts._accessor.shared import Analyses
+from xfts._labelled import aggregation, analysis, density, fold, forecast, wavelets
+from xfts._labelled.analysis import Request
+from xfts._labelled.arguments import Lags, Missing, Seed, TestOptions, Window
+from xfts._labelled.layout import DimLike
+
+
+@xr.register_dataarray_accessor("fts")
+class DataArrayAccessor(Analyses):
+    """``DataArray.fts``: calls on curves, and calls that make curves."""
+
+    def __init__(self, array: xr.DataArray) -> None:
+        self._array = array
+
+    def _fit(self, call: str, request: Request) -> xr.Dataset:
+        return analysis.fit(self._array, request)
+
+    def fold(
+        self, period: str, *, dim: Hashable = "x", time: Hashable | None = None
+    ) -> xr.DataArray:
+        """Cut a long series into one curve for each period.
+
+        Values are placed by the wall clock. A time that has no value is NaN, one that has two
+        gets their mean, and years leave out 29 February.
+
+        Parameters
+        ----------
+        period : str
+            A pandas alias: ``"D"`` for days, ``"W"`` for weeks from Monday (``"W-SAT"`` ends
+            them on Saturday), ``"YS"`` for years, or ``"YS-JUL"`` for years from July.
+        dim : str
+            The name of the new dimension.
+        time : str, optional
+            The time dimension, as in :meth:`eigen`.
+
+        Returns
+        -------
+        DataArray
+            Dimensions ``(..., time, dim)``. ``time`` is each period's start, and ``dim`` the
+            hours, days or months since then.
+
+        Examples
+        --------
+        >>> import xfts
+        >>> dict(xfts.datasets.load("nyc_temperature").fts.fold("D").sizes)
+        {'station': 3, 'time': 364, 'x': 24}
+        """
+        return fold.fold(self._array, period, dim, time)
+
+    def decompose(
+        self,
+        wavelet: str = "db4",
+        *,
+        level: int | None = None,
+        time: Hashable | None = None,
+        dim: DimLike = None,
+        weights: xr.DataArray | None = None,
+        missing: Missing = "warn",
+    ) -> xr.Dataset:
+        """Take the wavelet transform of each curve or field.
+
+        The transform acts on ``sqrt(weights) * curve`` and is orthonormal at every length, so a
+        curve's squared coefficients sum to its weighted mean square. The arguments that are not
+        listed here are those of :meth:`eigen`.
+
+        Parameters
+        ----------
+        wavelet : str
+            The name of an orthogonal wavelet in PyWavelets.
+        level : int, optional
+            The number of levels. By default the most that the filter fits, and at least one.
+
+        Returns
+        -------
+        Dataset
+            ``coefficients``, ``weights``, ``n_filled`` and ``n_absent``. The coordinate
+            ``wavelet_level`` is 1 for the finest details and 0 for the approximation.
+
+        Examples
+        --------
+        >>> import xfts
+        >>> wavelets = xfts.datasets.load("elnino").fts.decompose("haar", level=2)
+        >>> wavelets.wavelet_level.values
+        array([0, 0, 0, 2, 2, 2, 1, 1, 1, 1, 1, 1])
+        """
+        request = Request(time=time, dim=dim, weights=weights, missing=missing)
+        return wavelets.decompose(self._array, wavelet, level, request)
+
+    def aggregate(self, window: Window, *, time: Hashable | None = None) -> xr.DataArray:
+        """Return the curves ``sum_s window[s] * Y[t - s]``, for each ``t`` with a whole window.
+
+        The result is in time order. Its attributes record the window's length, from which
+        :meth:`dimension` knows that its noise is correlated. Aggregation costs much power.
+
+        Parameters
+        ----------
+        window : sequence of float
+            The weights, newest curve first.
+        time : str, optional
+            The time dimension, as in :meth:`eigen`.
+
+        Examples
+        --------
+        >>> import xfts
+        >>> smooth = xfts.datasets.load("elnino").fts.aggregate([0.5, 0.3, 0.1])
+        >>> smooth.fts.eigen().attrs["lags"]
+        [3, 4, 5]
+        """
+        return aggregation.aggregate(self._array, window, time)
+
+    def sqrt_density(
+        self,
+        dim: DimLike,
+        *,
+        bounds: tuple[float, float] | None = None,
+        n_points: int = 256,
+        wavelet: str = "db4",
+        level: int | None = None,
+    ) -> xr.DataArray:
+        """Turn samples into curves whose squares are densities.
+
+        Each wavelet coefficient of the root is the sample mean of the basis function over the
+        root of a pilot density. The details are then thresholded, and the curve is scaled so
+        that its square integrates to one (Pinheiro and Vidakovic, 1997).
+
+        Parameters
+        ----------
+        dim : str or tuple of str
+            The dimension along which the samples lie. NaN pads samples of unequal size.
+        bounds : (float, float), optional
+            The range of the densities; samples outside it are left out. By default it holds all
+            but far outliers. Lazy data needs it.
+        n_points : int
+            The number of points along the new dimension ``x``.
+        wavelet : str
+            The name of an orthogonal wavelet in PyWavelets.
+        level : int, optional
+            The number of levels; more are smoother. By default it follows each sample's spread.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, xfts
+        >>> draws = np.random.default_rng(0).normal(size=(4, 500))
+        >>> roots = xr.DataArray(draws, dims=("time", "draw")).fts.sqrt_density("draw")
+        >>> (roots**2).integrate("x").values.round(9)
+        array([1., 1., 1., 1.])
+        """
+        return density.sqrt_density(self._array, dim, bounds, n_points, (wavelet, level))
+
+    def to_density(self, dim: Hashable = "x") -> xr.DataArray:
+        """Turn roots into densities: square them, and scale each to integrate to one.
+
+        A reconstructed or forecast root does not have unit norm, so its square alone is not a
+        density.
+
+        Parameters
+        ----------
+        dim : str
+            The dimension to integrate over.
+        """
+        return density.to_density(self._array, dim)
+
+    def forecast(
+        self,
+        steps: int,
+        *,
+        n_modes: int | None = None,
+        coverage: float = 0.9,
+        rng: Seed = None,
+        lags: Lags = None,
+        time: Hashable | None = None,
+        dim: DimLike = None,
+        weights: xr.DataArray | None = None,
+        missing: Missing = "warn",
+    ) -> xr.Dataset:
+        """Forecast the next curves, with a vector autoregression of the scores.
+
+        This needs the ``forecast`` extra. The arguments that are not listed here are those of
+        :meth:`dimension`.
+
+        Parameters
+        ----------
+        steps : int
+            The number of curves to forecast.
+        n_modes : int, optional
+            The number of modes to model. By default the dimension from the default test. With
+            none, the forecast is the mean curve.
+        coverage : float
+            The chance that the band holds the observed value, at each point.
+
+        Returns
+        -------
+        Dataset
+            ``forecast``, ``lower`` and ``upper`` over the future times, with the ``n_modes``
+            and the autoregression's ``order``.
+
+        Examples
+        --------
+        >>> import xfts
+        >>> ahead = xfts.datasets.load("elnino").fts.forecast(2, n_modes=2)
+        >>> ahead.time.dt.year.values
+        array([2011, 2012])
+        """
+        test = TestOptions(rng=rng)
+        request = Request(lags, time=time, dim=dim, weights=weights, missing=missing, test=test)
+        return forecast.forecast(self._array, steps, n_modes, coverage, request)
+
+    def plot(
+        self,
+        *,
+        time: Hashable | None = None,
+        dim: DimLike = None,
+        ax: Any = None,
+        add_colorbar: bool = True,
+        **kwargs: Any,
+    ) -> Any:
+        """Draw the curves, coloured by time. This needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        time, dim : str, optional
+            As in :meth:`eigen`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default the current axes.
+        add_colorbar : bool
+            Whether to add the scale of time.
+        **kwargs
+            Passed to ``matplotlib.collections.LineCollection``.
+
+        Returns
+        -------
+        matplotlib.collections.LineCollection
+        """
+        return _plot.module("curves").curves(self._array, time, dim, ax, add_colorbar, kwargs)

@@ -1,0 +1,45 @@
+"""Moving weighted sums of curves."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xfts._labelled.arguments import Window, check_window
+from xfts._labelled.calendar import Calendar
+from xfts._labelled.layout import check_values, find_time, sorter, subject_of
+from xfts._labelled.storage import (
+    FORMAT,
+    WINDOW_LENGTH,
+    description,
+    regular_chunks,
+    savable_coords,
+)
+
+
+def aggregate(curves: xr.DataArray, window: Window, time: Hashable | None) -> xr.DataArray:
+    """Return ``sum_s window[s] Y[t - s]`` for each ``t`` that has a whole window."""
+    check_values(curves)
+    weights, time = check_window("window", window), find_time(curves, time)
+    if (order := sorter(curves.indexes.get(time), time, is_time=True)) is not None:
+        curves = curves.isel({time: order})
+    size, back = curves.sizes[time], weights.size - 1
+    steps = Calendar.of(curves.indexes.get(time), time).steps
+    steps = np.arange(size) if steps is None else steps
+    whole = np.flatnonzero(steps[back:] - steps[: max(size - back, 0)] == back)
+    if not whole.size:
+        raise ValueError(
+            f"A window of {weights.size} needs that many consecutive curves, which "
+            f"{subject_of(curves)} does not have among its {size} along {time!r}. Pass a shorter "
+            "window."
+        )
+    raw = curves.variable.astype(np.float64)
+    parts = (w * raw.isel({time: slice(back - s, size - s)}) for s, w in enumerate(weights))
+    total = sum(parts, start=next(parts))
+    labels = curves.isel({time: slice(back, None)})
+    if whole.size < size - back:
+        total, labels = total.isel({time: whole}), labels.isel({time: whole})
+    attrs = description(curves.attrs) | {"xfts_format": FORMAT}
+    attrs[WINDOW_LENGTH] = int(curves.attrs.get(WINDOW_LENGTH, 1)) + back
+    coords = savable_coords(labels, curves.dims)
+    return xr.DataArray(regular_chunks(total.data), coords, curves.dims, curves.name, attrs)

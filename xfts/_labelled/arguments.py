@@ -1,0 +1,160 @@
+"""The checks on arguments, and the settings that come out of them."""
+
+import math
+import numbers
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from xfts._core.arrays import Array
+from xfts._core.kernel import Kernel
+from xfts._core.schemes import SCHEMES
+from xfts._core.settings import Bootstrap
+from xfts._core.wavelets import Wavelet
+from xfts._labelled.notices import warn
+
+Lags: TypeAlias = int | Iterable[int] | None
+Window: TypeAlias = Sequence[float] | Array
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+Missing: TypeAlias = Literal["warn", "raise", "ignore"]
+
+DEFAULT_LAGS = 5
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """Return the value as an int, or raise unless it is an integer of at least ``least``."""
+    if hasattr(value, "ndim") and value.ndim == 0:
+        value = np.asarray(value).item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name}={value!r} is not valid. Pass an integer of at least {least}.")
+    return int(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """Return the value as a float, or raise unless it lies strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name}={value!r} is not valid. Pass a number between 0 and 1.")
+    return float(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> None:
+    """Raise unless the value is one of the options."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(
+            f"{name}={value!r} is unknown. Choose from {', '.join(map(repr, options))}."
+        )
+
+
+def check_missing(missing: Any) -> None:
+    """Raise unless this is a rule for holes."""
+    choice("missing", missing, ("warn", "raise", "ignore"))
+
+
+def check_window(name: str, window: Any) -> Array:
+    """Return aggregation weights as an array."""
+    weights = np.asarray(window)
+    numeric = weights.ndim == 1 and weights.dtype.kind in "iuf"
+    if not (numeric and np.isfinite(weights).all() and weights.any()):
+        raise ValueError(
+            f"{name}={window!r} is not a window. Pass finite weights that are not all zero, "
+            "newest curve first, such as (0.5, 0.3, 0.1)."
+        )
+    return weights.astype(np.float64)
+
+
+def check_wavelet(name: str, level: int | None, shape: tuple[int, ...]) -> Wavelet:
+    """Return the wavelet, or raise if curves of this shape do not have that many levels."""
+    deepest = max(math.ceil(math.log2(max(shape))), 1)
+    if level is not None and (level := whole_number("level", level)) > deepest:
+        raise ValueError(
+            f"level={level} is too deep for {max(shape)} points. Pass at most level={deepest}."
+        )
+    return Wavelet(name, level)
+
+
+def make_kernel(lags: Lags, aggregate: Window | None, window_length: int) -> Kernel:
+    """Return the kernel, for curves that are sums of ``window_length`` raw ones."""
+    window = None if aggregate is None else check_window("aggregate", aggregate)
+    least = 1 if window is None else 2 * window.size - 1
+    if lags is None and window is None and window_length > 1:
+        chosen = list(range(window_length, max(DEFAULT_LAGS, window_length + 2) + 1))
+    elif isinstance(lags, Iterable) and not isinstance(lags, str) and getattr(lags, "ndim", 1):
+        chosen = sorted({whole_number("lags", lag) for lag in lags})
+    else:
+        largest = max(DEFAULT_LAGS, least) if lags is None else whole_number("lags", lags)
+        chosen = list(range(1, largest + 1))
+    if not chosen:
+        raise ValueError(f"lags={lags!r} is empty. Pass at least one lag.")
+    if chosen[0] < window_length:
+        warn(
+            f"These curves are aggregates of {window_length}, so their noise is correlated up to "
+            f"lag {window_length - 1}, and lag {chosen[0]} takes it for dynamics. Leave lags= "
+            f"out, or start them at {window_length}."
+        )
+    if window is None:
+        return Kernel.plain(chosen)
+    if chosen[-1] < least or len(chosen) != chosen[-1]:
+        raise ValueError(
+            f"aggregate= with {window.size} weights needs every lag from 1 to at least {least}, "
+            f"but got lags={lags!r}. Pass lags={max(least, chosen[-1])}."
+        )
+    return Kernel.aggregated(chosen[-1], window)
+
+
+def make_seed(rng: Seed) -> int:
+    """Return the seed to use and to record: the integer given, or one that is drawn."""
+    try:
+        generator = np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"rng={rng!r} is not valid. Pass an integer of at least 0, a NumPy Generator or None."
+        ) from None
+    if isinstance(rng, numbers.Integral) and int(rng) < 2**63:
+        return int(rng)
+    return int(generator.integers(2**63))
+
+
+@dataclass(frozen=True)
+class TestOptions:
+    """The arguments of a test, as the user gave them."""
+
+    method: str = "auto"
+    alpha: float = 0.05
+    n_resamples: int = 999
+    max_dimension: int = 10
+    rng: Seed = None
+    batch_size: int | None = None
+
+    def checked(self, correlated: int, length: int) -> Bootstrap:
+        """Check them, for ``length`` curves whose noise is correlated below that lag."""
+        choice("method", self.method, ("auto", "multiplier", *SCHEMES))
+        # Twice the reach of the correlation, but not so long that hardly any blocks are left.
+        block = 1 if correlated == 1 else min(2 * correlated, max(correlated, length // 16))
+        return Bootstrap(
+            self.method,
+            fraction("alpha", self.alpha),
+            whole_number("n_resamples", self.n_resamples),
+            whole_number("max_dimension", self.max_dimension),
+            make_seed(self.rng),
+            block,
+            None if self.batch_size is None else whole_number("batch_size", self.batch_size),
+        )
+
+
+def check_resolution(bootstrap: Bootstrap, share: float, length: int) -> None:
+    """Raise if the test could never reject, when its best statistic has this share of alpha."""
+    if 1 / (bootstrap.n_resamples + 1) / share > bootstrap.alpha:
+        least = math.ceil(1 / (bootstrap.alpha * share) - 1e-9) - 1
+        raise ValueError(
+            f"With n_resamples={bootstrap.n_resamples}, no p-value can reach "
+            f"alpha={bootstrap.alpha}. Pass n_resamples={least} or more."
+        )
+    n_blocks = length // bootstrap.block
+    if bootstrap.block > 1 and 2.0 ** (1 - n_blocks) / share > bootstrap.alpha:
+        raise ValueError(
+            f"These lags are tested in blocks of {bootstrap.block} curves, and {length} curves "
+            f"make too few ({n_blocks}) to reach alpha={bootstrap.alpha}. Start lags= lower, or "
+            "use a longer series."
+        )

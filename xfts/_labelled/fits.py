@@ -1,0 +1,121 @@
+"""What a fit Dataset can do: rebuild curves, and score new ones."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xfts._chunked.curvewise import map_curves
+from xfts._chunked.runner import Data
+from xfts._core.arrays import Array
+from xfts._core.grid import Grid
+from xfts._labelled.arguments import Missing, check_missing, whole_number
+from xfts._labelled.holes import count_holes
+from xfts._labelled.layout import Layout, align, check_values, subject_of
+from xfts._labelled.storage import refuse_clashes, savable_coord, savable_coords
+
+
+def layout_of(fit: xr.Dataset) -> Layout:
+    """Find a fit's dimensions from its variables, so that renaming or selecting is harmless."""
+    if "mode" not in fit.eigenvalues.dims:
+        raise ValueError("This fit has no 'mode' dimension. Select modes with a list: mode=[1].")
+    series = tuple(dim for dim in fit.eigenvalues.dims if dim != "mode")
+    time = tuple(dim for dim in fit.scores.dims if dim not in fit.eigenvalues.dims)
+    return Layout(fit, series, time, tuple(d for d in fit.mean_curve.dims if d not in series))
+
+
+def packed_modes(fit: xr.Dataset, layout: Layout) -> tuple[Data, Data]:
+    """Return the mean (series, point) and the eigenfunctions (series, mode, point)."""
+    return (
+        layout.pack(fit.mean_curve, layout.series, layout.curve),
+        layout.pack(fit.eigenfunctions, layout.series, ("mode",), layout.curve),
+    )
+
+
+def modes_to_use(fit: xr.Dataset, layout: Layout, n_modes: int | None) -> Data:
+    """Flag (series, mode): the first ``n_modes``, else the tested dimension's, else all."""
+    available = fit.sizes["mode"]
+    if n_modes is None and "dimension" in fit:
+        return fit["mode"].values <= layout.pack(fit.dimension, layout.series)[:, None]
+    count = available if n_modes is None else whole_number("n_modes", n_modes, 0)
+    if count > available:
+        raise ValueError(
+            f"n_modes={count}, but the fit has only {available} modes. Pass at most that, or fit "
+            "more."
+        )
+    return np.broadcast_to(np.arange(available) < count, (layout.size(layout.series), available))
+
+
+def reconstruct(fit: xr.Dataset, n_modes: int | None) -> xr.DataArray:
+    """Return the mean plus the leading modes times their scores."""
+    layout = layout_of(fit)
+    groups = layout.series, layout.time, layout.curve
+    scores = layout.pack(fit.scores, layout.series, layout.time, ("mode",))
+    shared = (*packed_modes(fit, layout), modes_to_use(fit, layout, n_modes))
+    curves = map_curves("reconstruct", _rebuild, scores, shared, layout.grid.size)
+    variable = layout.unpack(curves, *groups, attrs=fit.mean_curve.attrs)
+    return xr.DataArray(variable, layout.coords(*groups), name=fit.attrs.get("variable"))
+
+
+def _rebuild(scores: Array, mean: Array, functions: Array, used: Array) -> Array:
+    curves: Array = mean + (scores * used) @ functions
+    return curves
+
+
+def transform(fit: xr.Dataset, curves: xr.DataArray, missing: Missing) -> xr.DataArray:
+    """Return the scores of any curves on the fit's points."""
+    if not isinstance(curves, xr.DataArray):
+        raise TypeError(f"transform needs a DataArray of curves, not a {type(curves).__name__}.")
+    check_missing(missing)
+    check_values(curves)
+    refuse_clashes(curves, {"mode", "scores"})
+    curves = xr.DataArray(curves.variable, savable_coords(curves, curves.dims), name=curves.name)
+    fit = _matching_series(fit, curves)
+    own = layout_of(fit)
+    for dim in own.curve:
+        if curves.sizes.get(dim) != fit.sizes[dim]:
+            raise ValueError(
+                f"The fit has {fit.sizes[dim]} points along {dim!r}, but the curves have the "
+                f"sizes {dict(curves.sizes)}. Put them on the fit's points, as with .interp()."
+            )
+    curves = align(curves, fit, own.curve, "The curves")
+    rest = tuple(dim for dim in curves.dims if dim not in own.series + own.curve)
+    # Nothing here needs time, so the curves stay in their own order, whatever it is.
+    layout = Layout(fit.drop_dims(own.time), own.series, (), own.curve)
+    data = layout.pack(curves, own.series, rest, own.curve)
+    mean, functions = packed_modes(fit, layout)
+    weights = layout.pack(fit.weights, own.series, own.curve)
+    if missing == "raise" or not (curves.chunks or fit.chunks):
+        weights, _ = count_holes(data, weights, subject_of(curves), 0, missing)
+    step = partial(project, layout.grid)
+    scores = map_curves("transform", step, data, (mean, functions, weights), fit.sizes["mode"])
+
+    coords = savable_coords(curves, own.series + rest) | {
+        "mode": savable_coord(fit["mode"].variable)
+    }
+    variable = Layout(curves, own.series, (), ()).unpack(
+        scores, own.series, rest, ("mode",), attrs=fit.scores.attrs
+    )
+    return xr.DataArray(variable, coords, name="scores")
+
+
+def _matching_series(fit: xr.Dataset, curves: xr.DataArray) -> xr.Dataset:
+    """Select the fit's series that the curves belong to."""
+    for dim in layout_of(fit).series:
+        if dim not in curves.dims and dim not in curves.coords:
+            raise ValueError(
+                f"The fit has a series for each {dim!r}, but the curves do not say which they "
+                f"belong to. Select one from the fit, with .sel({dim}=...)."
+            )
+        wanted = curves if dim in curves.dims else curves.expand_dims([dim])
+        fit = align(fit, wanted, (dim,), "The fit")
+        fit = fit if dim in curves.dims else fit.squeeze([dim])
+    return fit
+
+
+def project(grid: Grid, curves: Array, mean: Array, functions: Array, weights: Array) -> Array:
+    """Return the scores (curve, mode) of whole curves, which may have holes."""
+    live = weights > 0
+    centred = grid.mend(curves, live, mean) - np.where(live, mean, 0.0)
+    scores: Array = centred @ np.where(live, functions * weights, 0.0).T
+    return scores

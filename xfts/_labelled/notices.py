@@ -1,0 +1,36 @@
+"""Warnings that point at the user's own line, and the error for a missing extra."""
+
+import inspect
+import warnings
+from importlib.util import find_spec
+
+
+def warn(message: str) -> None:
+    """Issue a ``UserWarning`` from the first caller outside the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("xfts."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def warn_of_holes(subject: str, n_filled: int, n_absent: int) -> None:
+    """Say what was done about the holes, if there were any."""
+    if n_filled or n_absent:
+        warn(
+            f"{subject} has holes: {n_filled} missing points were filled from their own curves "
+            f"(see n_filled), and {n_absent} absent curves were left out (see n_absent). Pass "
+            "missing='raise' to refuse such data, or missing='ignore' to silence this."
+        )
+
+
+def require_extra(module: str, extra: str) -> None:
+    """Raise unless an optional package is installed."""
+    try:
+        found = find_spec(module) is not None
+    except ImportError:
+        found = False
+    if not found:
+        raise ImportError(
+            f"This call needs {module}. Install it with `pip install {module}`, or install xfts "
+            f"with its {extra!r} extra: xfts[{extra}]."
+        )

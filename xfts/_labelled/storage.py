@@ -1,0 +1,132 @@
+"""What makes a result savable, and the format number that it is read back by."""
+
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfts._chunked.reading import even_chunks
+from xfts._chunked.runner import Data, is_lazy
+from xfts._labelled.calendar import Index, as_dates, wall_clock
+
+FORMAT = 1
+WINDOW_LENGTH = "xfts_window_length"
+
+_KINDS = {
+    "wavelet": {"coefficients", "wavelet_level", "weights"},
+    "fit": {"eigenvalues", "eigenfunctions", "scores", "mean_curve", "weights"},
+    "forecast": {"forecast", "lower", "upper"},
+}
+
+
+def check_format(attrs: Mapping[Hashable, Any]) -> None:
+    """Refuse a result that a later release wrote."""
+    if attrs.get("xfts_format", FORMAT) > FORMAT:
+        raise ValueError(
+            f"This result has xfts_format={attrs['xfts_format']}, and this release reads formats "
+            f"up to {FORMAT}. Upgrade xfts to a newer release."
+        )
+
+
+def kind_of(dataset: xr.Dataset, call: str, allowed: Collection[str]) -> str:
+    """Return which kind of result this is, or raise if ``call`` does not apply to it."""
+    check_format(dataset.attrs)
+    found = [kind for kind, names in _KINDS.items() if names <= set(dataset.variables)]
+    if not found or "xfts_format" not in dataset.attrs:
+        example = next(iter(dataset.data_vars), "name")
+        raise ValueError(
+            "This Dataset is not a whole xfts result, with its variables and attributes. To "
+            f"analyse your data, select a variable first: dataset[{example!r}].fts.{call}(...)."
+        )
+    if found[0] not in allowed:
+        raise ValueError(
+            f".fts.{call}() needs a {' or '.join(allowed)} Dataset, but this is a {found[0]} "
+            "Dataset. Get wavelets from .fts.decompose(), and a fit from .fts.eigen()."
+        )
+    return found[0]
+
+
+def refuse_clashes(obj: xr.DataArray, needed: Collection[Hashable]) -> None:
+    """Raise if a dimension or coordinate has a name that the result needs."""
+    for name in (*obj.dims, *obj.coords):
+        if name in needed:
+            raise ValueError(
+                f"The data has a dimension or coordinate named {name!r}, a name that the result "
+                f"needs. Rename it first, as with .rename({{{name!r}: '{name}_in'}})."
+            )
+
+
+def description(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+    """Return the attributes that still describe a curve once it is analysed and rebuilt."""
+    names = ("long_name", "standard_name", "units", WINDOW_LENGTH)
+    return savable_attrs({name: attrs[name] for name in names if name in attrs})
+
+
+def savable_attrs(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+    """Return the attributes, with those that netCDF refuses turned into text."""
+    return {name: value if _is_savable(value) else str(value) for name, value in attrs.items()}
+
+
+def _is_savable(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(np.isscalar(item) and _is_savable(item) for item in value)
+    array = np.asarray(value)
+    return array.dtype.kind in "iufU" and array.ndim <= 1
+
+
+def regular_chunks(data: Data) -> Data:
+    """Return the data in the equal chunks that Zarr needs."""
+    if not is_lazy(data) or not data.size:
+        return data
+    chunks = tuple(
+        sizes
+        if len(set(sizes[:-1])) <= 1 and sizes[-1] <= sizes[0]
+        else even_chunks(size, max(sizes))
+        for size, sizes in zip(data.shape, data.chunks, strict=True)
+    )
+    return data.rechunk(chunks, method="tasks")
+
+
+def savable_coords(
+    obj: xr.DataArray | xr.Dataset, dims: Collection[Hashable]
+) -> dict[Hashable, xr.Variable]:
+    """Return the coordinates on these dimensions, free of encodings and of pandas-only types."""
+    coords = {}
+    for name, variable in obj.coords.variables.items():
+        is_multi = variable.dims == (name,) and isinstance(obj.indexes.get(name), pd.MultiIndex)
+        if set(variable.dims) <= set(dims) and not is_multi:
+            coords[name] = savable_coord(variable)
+    return coords
+
+
+def savable_coord(variable: xr.Variable) -> xr.Variable:
+    """Return one coordinate in a form that netCDF and Zarr both take."""
+    attrs = savable_attrs(variable.attrs)
+    attrs.pop("bounds", None)
+    if variable.chunks is not None:
+        return xr.Variable(variable.dims, regular_chunks(variable.data), attrs)
+    plain = isinstance(variable.dtype, np.dtype) and variable.dtype.kind not in "OU"
+    if plain and variable.ndim != 1:
+        return xr.Variable(variable.dims, variable.values, attrs)
+    labels = variable.to_index() if variable.ndim == 1 else pd.Index(variable.values.ravel())
+    values = _plain_labels(labels, attrs)
+    return xr.Variable(variable.dims, values.reshape(variable.shape), attrs)
+
+
+def _plain_labels(labels: Index, attrs: dict[Hashable, Any]) -> Any:
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = labels.astype(labels.categories.dtype)
+    if isinstance(labels, pd.IntervalIndex):
+        labels = labels.mid
+    if (dates := as_dates(labels)) is None:
+        # Zarr 3 has no stable type for fixed-width text.
+        return labels.to_numpy(dtype=object if labels.inferred_type == "string" else None)
+    if getattr(dates, "tz", None) is not None:
+        # A wall clock repeats an hour each autumn, which only stamps a day apart can afford.
+        local = wall_clock(dates)
+        daily = local.normalize().is_unique
+        attrs["timezone"] = str(dates.tz) if daily else "UTC"
+        dates = local if daily else dates.tz_convert(None)
+    return np.asarray(dates)

@@ -1,0 +1,159 @@
+"""The wavelet Dataset: making it, thresholding it, and getting curves and fits from it."""
+
+import numbers
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xfts._chunked.curvewise import map_curves, map_series, sum_curves
+from xfts._core.arrays import Array, ratio
+from xfts._core.census import checked_weights, live_weights, survey
+from xfts._core.grid import Grid
+from xfts._core.wavelets import Transform, Wavelet, shrink, universal_threshold
+from xfts._labelled import analysis, arguments
+from xfts._labelled.holes import count_holes
+from xfts._labelled.layout import Layout, relabelled, subject_of
+from xfts._labelled.storage import description, refuse_clashes
+
+_COEFFICIENT = ("coefficient",)
+
+
+def decompose(
+    curves: xr.DataArray, wavelet: str, level: int | None, request: analysis.Request
+) -> xr.Dataset:
+    """Return the coefficients of the weighted curves."""
+    layout = Layout.of(curves, request.time, request.dim)
+    needed = {"coefficient", "coefficients", "wavelet_level", "weights", "n_filled", "n_absent"}
+    refuse_clashes(curves, needed)
+    arguments.check_missing(request.missing)
+    grid, series = layout.grid, layout.series
+    transform = Transform(arguments.check_wavelet(wavelet, level, grid.shape), grid.shape)
+
+    data = layout.pack(curves, series, layout.time, layout.curve)
+    given = layout.weights(request.weights)
+    points = sum_curves("survey", _survey, data, (2, grid.size), [given])
+    weights = map_series("weights", _live_weights, [points, given], (grid.size,))
+    weights, holes = count_holes(data, weights, subject_of(curves), layout.n_gaps, request.missing)
+    step = partial(_forward, grid, transform)
+    coefficients = map_curves("decompose", step, data, [weights, points], grid.size)
+
+    attrs = description(curves.attrs)
+    variables = {
+        "coefficients": layout.unpack(coefficients, series, layout.time, _COEFFICIENT, attrs=attrs),
+        "weights": layout.unpack(weights, series, layout.curve),
+        "n_filled": layout.unpack(holes[:, 0], series),
+        "n_absent": layout.unpack(holes[:, 1], series),
+    }
+    for name in ("weights", "n_filled", "n_absent"):
+        variables[name].attrs["long_name"] = analysis.VARIABLES[name][1]
+    coords = layout.coords(curves.dims)
+    coords["wavelet_level"] = xr.Variable(_COEFFICIENT, transform.levels)
+    record = {"wavelet": wavelet, "level": transform.wavelet.depth(grid.shape)}
+    if len(layout.curve) > 1:
+        record["field_dims"] = [str(dim) for dim in layout.curve]
+    return xr.Dataset(variables, coords, analysis.provenance(curves) | record)
+
+
+def threshold(dataset: xr.Dataset, value: float | str, mode: str) -> xr.Dataset:
+    """Return the Dataset with its detail coefficients thresholded."""
+    arguments.choice("mode", mode, ("hard", "soft"))
+    if not (value == "universal" or (isinstance(value, numbers.Real) and float(value) >= 0)):
+        raise ValueError(
+            f"value={value!r} is not valid. Pass 'universal' or a number of at least 0."
+        )
+    layout, transform = read(dataset)
+    groups = layout.series, layout.time, _COEFFICIENT
+    step = partial(_threshold, transform, None if isinstance(value, str) else value, mode)
+    weights = layout.pack(dataset.weights, layout.series, layout.curve)
+    data = layout.pack(dataset.coefficients, *groups)
+    shrunk = map_curves("threshold", step, data, [weights], layout.grid.size)
+    variables = {
+        name: relabelled(dataset[name]) for name in dataset.data_vars if name != "coefficients"
+    }
+    coefficients = layout.unpack(shrunk, *groups, attrs=dataset.coefficients.attrs)
+    attrs = dataset.attrs | {"threshold": value, "threshold_mode": mode}
+    coords = layout.coords(tuple(dataset.dims))
+    return xr.Dataset({"coefficients": coefficients, **variables}, coords, attrs)
+
+
+def reconstruct(dataset: xr.Dataset) -> xr.DataArray:
+    """Return the curves that the coefficients stand for."""
+    layout, transform = read(dataset)
+    groups = layout.series, layout.time, layout.curve
+    data = layout.pack(dataset.coefficients, layout.series, layout.time, _COEFFICIENT)
+    weights = layout.pack(dataset.weights, layout.series, layout.curve)
+    step = partial(_inverse, transform)
+    curves = map_curves("reconstruct", step, data, [weights], layout.grid.size)
+    variable = layout.unpack(curves, *groups, attrs=dataset.coefficients.attrs)
+    return xr.DataArray(variable, layout.coords(*groups), name=dataset.attrs.get("variable"))
+
+
+def fit(dataset: xr.Dataset, request: analysis.Request) -> xr.Dataset:
+    """Fit the curves that the coefficients stand for, with the Dataset's wavelet and weights."""
+    layout, transform = read(dataset)
+    if not layout.time:
+        raise ValueError("These are the coefficients of one curve. Keep the time dimension.")
+    place = {"time": layout.time[0], "dim": layout.curve, "weights": dataset.weights}
+    result = analysis.fit(
+        reconstruct(dataset), replace(request, wavelet=transform.wavelet, **place)
+    )
+    kept = ("wavelet", "level", "threshold", "threshold_mode")
+    result.attrs |= {name: dataset.attrs[name] for name in kept if name in dataset.attrs}
+    if "n_filled" in dataset:
+        result["n_filled"] = relabelled(dataset.n_filled)
+    return result
+
+
+def read(dataset: xr.Dataset) -> tuple[Layout, Transform]:
+    """Return a wavelet Dataset's dimensions and transform, or raise if part of it is gone."""
+    own, weighted = dataset.coefficients.dims, dataset.weights.dims
+    series = tuple(dim for dim in own if dim in weighted)
+    time = tuple(dim for dim in own if dim not in weighted + _COEFFICIENT)
+    curve: tuple[Hashable, ...] = tuple(dim for dim in weighted if dim not in own)
+    # The transform of a field depends on the order of its axes, which a transpose would hide.
+    if set(stored := tuple(dataset.attrs.get("field_dims", ()))) == set(curve):
+        curve = stored
+    layout = Layout(dataset, series, time, curve)
+    wavelet = Wavelet(dataset.attrs["wavelet"], int(dataset.attrs["level"]))
+    transform, levels = Transform(wavelet, layout.grid.shape), dataset.wavelet_level
+    # Only the size of a lazy coordinate can be checked without computing it.
+    if levels.size != layout.grid.size or not (
+        levels.chunks or np.array_equal(levels, transform.levels)
+    ):
+        raise ValueError(
+            f"The {levels.size} coefficients do not match the {layout.grid.size} points: some "
+            "were dropped or reordered. To remove a level, set its coefficients to zero instead."
+        )
+    return layout, transform
+
+
+def _survey(curves: Array, weights: Array) -> Array:
+    return survey(curves, checked_weights(weights))[0]
+
+
+def _live_weights(points: Array, weights: Array) -> Array:
+    return live_weights(checked_weights(weights), points[0])
+
+
+def _forward(
+    grid: Grid, transform: Transform, curves: Array, weights: Array, points: Array
+) -> Array:
+    mended = grid.mend(curves, weights > 0, ratio(points[1], points[0]))
+    return transform.forward(mended * np.sqrt(weights))
+
+
+def _inverse(transform: Transform, coefficients: Array, weights: Array) -> Array:
+    return ratio(transform.inverse(coefficients), np.sqrt(weights), default=np.nan)
+
+
+def _threshold(
+    transform: Transform, value: float | None, mode: str, coefficients: Array, weights: Array
+) -> Array:
+    if value is not None:
+        return shrink(coefficients, transform.levels, value, mode)
+    finest, n_live = transform.finest(weights > 0), int(np.count_nonzero(weights))
+    limits = universal_threshold(coefficients, finest, n_live)
+    return shrink(coefficients, transform.levels, limits, mode)

@@ -1,0 +1,53 @@
+"""The embedded data sets. ``examples/make_datasets.py`` writes their files."""
+
+from importlib.resources import as_file, files
+
+import pandas as pd
+import xarray as xr
+
+from xfts._labelled.arguments import choice
+
+_ATTRS = {
+    "elnino": {
+        "long_name": "sea surface temperature, Nino 1+2",
+        "units": "degC",
+        "source": "NOAA Climate Prediction Center, by way of statsmodels",
+        "license": "public domain",
+    },
+    "nyc_temperature": {
+        "long_name": "air temperature",
+        "units": "degC",
+        "source": "Iowa Environmental Mesonet, by way of Hadley Wickham's R package nycflights13",
+        "license": "CC0",
+    },
+}
+
+
+def load(name: str) -> xr.DataArray:
+    """Load a real data set, with no network. Its attributes give units and credit.
+
+    Parameters
+    ----------
+    name : {"elnino", "nyc_temperature"}
+        ``"elnino"`` is the monthly sea surface temperature off Peru, 1950-2010, as
+        ``(time, month)``. ``"nyc_temperature"`` is the hourly temperature at three New York
+        airports in 2013, as ``(station, time)`` in local time, with its gaps.
+
+    Examples
+    --------
+    >>> import xfts
+    >>> dict(xfts.datasets.load("elnino").sizes)
+    {'time': 61, 'month': 12}
+    """
+    choice("name", name, _ATTRS)
+    with as_file(files("xfts.datasets") / f"{name}.csv.gz") as path:
+        table = pd.read_csv(path, index_col="time", parse_dates=["time"])
+    if name == "elnino":
+        coords = {"time": table.index, "month": table.columns.astype(int)}
+        return xr.DataArray(table.to_numpy(copy=True), coords, name="sst", attrs=_ATTRS[name])
+    coords = {
+        "station": table.columns.to_numpy(dtype=object),
+        "time": table.index.tz_convert("America/New_York"),
+    }
+    celsius = (table.to_numpy().T - 32) / 1.8
+    return xr.DataArray(celsius, coords, name="temperature", attrs=_ATTRS[name])

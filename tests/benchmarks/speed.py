@@ -1,0 +1,190 @@
+"""Time xfts against plain NumPy in one run, and print the tables of docs/speed.md.
+
+The rows on Adelaide demand need XFTS_TEST_DATA to name a folder that holds adelaide.nc.
+"""
+
+import argparse
+import os
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pywt
+import xarray as xr
+
+import xfts
+from xfts._chunked import analysis
+from xfts._core import lanczos
+from xfts._labelled import analysis as labelled
+
+LAGS = 5
+
+
+def best_time(work, repeats=3):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def matmul_rate():
+    matrix = np.random.default_rng(0).normal(size=(2000, 2000))
+    other = matrix.copy()
+    return 2 * 2000**3 / best_time(lambda: matrix @ other, 5)
+
+
+def kernel(curves):
+    centred, length = curves - curves.mean(axis=0), len(curves) - LAGS
+    total = np.zeros((curves.shape[1],) * 2)
+    for lag in range(1, LAGS + 1):
+        moment = centred[:length].T @ centred[lag : length + lag] / length
+        total += moment @ moment.T
+    return total
+
+
+def plain_eigen(values):
+    curves = values / np.sqrt(values.shape[1])
+    eigenvalues, vectors = np.linalg.eigh(kernel(curves))
+    return eigenvalues, (curves - curves.mean(axis=0)) @ vectors[:, -10:]
+
+
+def plain_loop(values, n_tests, n_resamples, wavestrap):
+    """The baseline: resample, centre, form the lag products and D, and call eigvalsh."""
+    rng, n = np.random.default_rng(0), len(values)
+    levels = pywt.wavedec(values, "db4", "periodization") if wavestrap else [values]
+    curves, edges = np.hstack(levels), np.cumsum([level.shape[1] for level in levels])
+    curves = curves - curves.mean(axis=0)
+    vectors = np.linalg.eigh(kernel(curves))[1][:, ::-1]
+    for d0 in range(n_tests):
+        fit = curves @ vectors[:, :d0] @ vectors[:, :d0].T
+        residuals = curves - fit
+        for _ in range(n_resamples):
+            drawn = residuals[rng.integers(n, size=n)]
+            for start, stop in zip(edges, edges[1:]):  # noqa: B905, RUF007
+                columns = rng.integers(start, stop, size=(n, stop - start))
+                drawn[:, start:stop] = np.take_along_axis(drawn, columns, axis=1)
+            np.linalg.eigvalsh(kernel(fit + drawn))
+
+
+def operations(curves, method, result, run):
+    """Count the floating-point operations in the matrix products that xfts's way needs."""
+    (n, size), n_tests = curves.shape, int(result.pvalue.count())
+    rank = size if method == "wavestrap" else np.linalg.matrix_rank(curves - curves.mean("time"))
+    if method == "auto":  # The fit's and the blocks' lag products, their rotation, H and signs.
+        blocks, terms = 128, LAGS + 1
+        products = 4 * LAGS * n * rank**2 + 4 * blocks * terms * rank**3
+        return products + blocks**2 * (terms * rank**2 + 4 * n_tests * result.n_resamples)
+    products, iterate = [], lanczos.eigenvalue
+
+    def counting(operator, *args):
+        def counted(members):
+            multiply = operator(members)
+            return lambda vectors: (products.append(len(vectors)), multiply(vectors))[1]
+
+        return iterate(counted, *args)
+
+    with mock.patch.object(lanczos, "eigenvalue", counting):
+        run()
+    dense = 2 * LAGS * n * rank**2 * n_tests * result.n_resamples
+    return sum(products) * 4 * (LAGS + 1) * n * rank or dense
+
+
+def bootstrap_table(n_baseline):
+    paper = xfts.datasets.simulate(600, 4, rng=0)
+    noisy = paper + np.random.default_rng(1).normal(scale=0.5, size=paper.shape)
+    rows = [
+        ("Ordinary; the paper's design, 600 x 256", paper, "ordinary"),
+        ("Ordinary; the same plus white noise (full rank)", noisy, "ordinary"),
+        ("Wavestrap; the paper's design", paper, "wavestrap"),
+    ]
+    if folder := os.environ.get("XFTS_TEST_DATA"):
+        demand = xr.load_dataset(Path(folder) / "adelaide.nc").demand.fts.fold("D")
+        rows.append(("Ordinary; Adelaide demand, 3,556 x 48", demand, "ordinary"))
+        rows.append(("The default test; Adelaide demand", demand, "auto"))
+    rate = matmul_rate()
+    print(f"Matrix multiplication: {rate / 1e9:.0f} GFLOP/s in float64\n")
+    print("| Work | Tests | Plain loop, s | xfts, s | Times faster | Share of that rate |")
+    print("|---|---|---|---|---|---|")
+    for name, curves, method in rows:
+
+        def run(curves=curves, method=method):
+            return curves.fts.dimension(method=method, rng=0)
+
+        result = run()
+        ours, n_tests = best_time(run), int(result.pvalue.count())
+        start = time.perf_counter()
+        plain_loop(curves.values, n_tests, n_baseline, method == "wavestrap")
+        plain = (time.perf_counter() - start) * 999 / n_baseline
+        share = operations(curves, method, result, run) / ours / rate
+        print(f"| {name} | {n_tests} | {plain:.1f} | {ours:.3f} | {plain / ours:.1f} | {share:.0%} |")
+
+
+def noisy_curves(n, size):
+    noise = np.random.default_rng(1).normal(scale=0.5, size=(n, size))
+    return xfts.datasets.simulate(n, 2, n_points=size, rng=0) + noise
+
+
+def eigen_table():
+    print("\n| `eigen` | NumPy, ms | xfts, ms | Times faster |\n|---|---|---|---|")
+    for shape in [(600, 256), (6000, 256), (600, 2560), (60_000, 256)]:
+        curves = noisy_curves(*shape)
+        repeats = 20 if curves.size < 10**6 else 3
+        plain = best_time(lambda curves=curves: plain_eigen(curves.values), repeats)
+        time.sleep(0.5)  # Idle BLAS threads spin for a while.
+        ours = best_time(curves.fts.eigen, repeats)
+        print(f"| {shape[0]:,} x {shape[1]:,} | {plain * 1e3:.1f} | {ours * 1e3:.1f} | {plain / ours:.2f} |")
+
+
+def growth_table():
+    def measure(n, size, n_resamples, method):
+        curves = noisy_curves(n, size)
+
+        def run():  # Three tests at every size: two planted modes, and the one after.
+            curves.fts.dimension(method=method, n_resamples=n_resamples, max_dimension=3, rng=0)
+
+        seconds = best_time(run, 2)
+        tracemalloc.start()
+        run()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return np.array([seconds, peak])
+
+    print("\n| From 600 x 48, 999 replicates | Method | Time | Memory |\n|---|---|---|---|")
+    for method in ("auto", "ordinary"):
+        base = measure(600, 48, 999, method)
+        larger = {"n": (6000, 48, 999), "J": (600, 480, 999), "replicates": (600, 48, 9990)}
+        for name, sizes in larger.items():
+            seconds, peak = measure(*sizes, method) / base
+            print(f"| 10 times the {name} | {method} | x {seconds:.1f} | x {peak:.1f} |")
+
+
+def overhead():
+    curves, inside = noisy_curves(100, 24), []
+
+    def timed(*args, **kwargs):
+        start = time.perf_counter()
+        found = analysis.analyse(*args, **kwargs)
+        inside.append(time.perf_counter() - start)
+        return found
+
+    with mock.patch.object(labelled, "analyse", timed):
+        whole = best_time(lambda: curves.fts.dimension(rng=0), 50)
+    print(f"\n100 x 24: {whole * 1e3:.1f} ms a call, {(whole - min(inside)) * 1e3:.1f} ms of it labels")
+    wide = noisy_curves(20, 3000)
+    seconds = best_time(lambda: wide.fts.dimension(method="ordinary", rng=0))
+    print(f"20 x 3,000, ordinary: {seconds:.3f} s")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="scale the loop up from 20 replicates")
+    warnings.simplefilter("ignore", UserWarning)
+    bootstrap_table(20 if parser.parse_args().quick else 999)
+    eigen_table()
+    growth_table()
+    overhead()

@@ -1,0 +1,58 @@
+"""Data that the tests share."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from xfts._core.schemes import Stream
+
+PAPER_METHODS = ["ordinary", "thresholded", "thresholded_residual", "wavestrap"]
+METHODS = [*PAPER_METHODS, "wild", "multiplier", "auto"]
+
+
+def planted(n=120, size=24, scales=(3.0, 2.0), noise=0.5, seed=0, slope=0.8):
+    """Return daily curves with one autoregressive mode for each scale, plus white noise."""
+    rng = np.random.default_rng(seed)
+    scores = rng.normal(size=(n, len(scales)))
+    slopes = slope * (-1.0) ** np.arange(len(scales))
+    for t in range(1, n):
+        scores[t] += slopes * scores[t - 1]
+    x = (np.arange(size) + 0.5) / size
+    shapes = np.sqrt(2) * np.cos(np.pi * np.outer(np.arange(1, len(scales) + 1), x))
+    values = (scores * scales) @ shapes + noise * rng.normal(size=(n, size))
+    coords = {"time": xr.date_range("2001-01-01", periods=n), "x": np.arange(size, dtype=float)}
+    return xr.DataArray(values, coords, name="load", attrs={"units": "MW"})
+
+
+def sites(count=3, **options):
+    series = [planted(seed=seed, **options) for seed in range(count)]
+    return xr.concat(series, "site").assign_coords(site=[f"s{i}" for i in range(count)])
+
+
+def draws(seed, d0, count, stretch=0):
+    """Return the source of the random numbers that xfts uses for one test."""
+    return lambda size, part: Stream(seed, 0, d0, stretch).uniform(range(count), size, part)
+
+
+def real_data(name):
+    folder = os.environ.get("XFTS_TEST_DATA")
+    if not folder:
+        pytest.skip("XFTS_TEST_DATA does not name the folder of real data")
+    return Path(folder) / name
+
+
+def assert_same(found, expected, rtol=1e-7):
+    """Assert that two results agree to rounding, each variable on its own scale."""
+    if isinstance(found, xr.DataArray):
+        found, expected = found.to_dataset(name="values"), expected.to_dataset(name="values")
+    assert set(found.data_vars) == set(expected.data_vars)
+    for name, wanted in expected.data_vars.items():
+        wanted = wanted.astype(float)
+        scale = float(np.abs(wanted.fillna(0)).max())
+        # Replicates far from the observed value are only found in single precision.
+        tolerance = max(rtol, 1e-4) if name == "null_distribution" else rtol
+        got = found[name].transpose(*wanted.dims).astype(float)
+        xr.testing.assert_allclose(got, wanted, rtol=0, atol=tolerance * scale)

@@ -34,7 +34,7 @@ def sites(count=3, **options):
 
 def draws(seed, d0, count, stretch=0):
     """Return the source of the random numbers that xfts uses for one test."""
-    return lambda size, part: Stream(seed, 0, d0, stretch).uniform(range(count), size, part)
+    return lambda size, part: Stream(seed, 0, d0, stretch).bits(range(count), size, part) / 2**32
 
 
 def real_data(name):

@@ -121,7 +121,9 @@ def bootstrap_table(n_baseline):
         plain_loop(curves.values, n_tests, n_baseline, method == "wavestrap")
         plain = (time.perf_counter() - start) * 999 / n_baseline
         share = operations(curves, method, result, run) / ours / rate
-        print(f"| {name} | {n_tests} | {plain:.1f} | {ours:.3f} | {plain / ours:.1f} | {share:.0%} |")
+        print(
+            f"| {name} | {n_tests} | {plain:.1f} | {ours:.3f} | {plain / ours:.1f} | {share:.0%} |"
+        )
 
 
 def noisy_curves(n, size):
@@ -137,7 +139,9 @@ def eigen_table():
         plain = best_time(lambda curves=curves: plain_eigen(curves.values), repeats)
         time.sleep(0.5)  # Idle BLAS threads spin for a while.
         ours = best_time(curves.fts.eigen, repeats)
-        print(f"| {shape[0]:,} x {shape[1]:,} | {plain * 1e3:.1f} | {ours * 1e3:.1f} | {plain / ours:.2f} |")
+        print(
+            f"| {shape[0]:,} x {shape[1]:,} | {plain * 1e3:.1f} | {ours * 1e3:.1f} | {plain / ours:.2f} |"
+        )
 
 
 def growth_table():
@@ -174,7 +178,9 @@ def overhead():
 
     with mock.patch.object(labelled, "analyse", timed):
         whole = best_time(lambda: curves.fts.dimension(rng=0), 50)
-    print(f"\n100 x 24: {whole * 1e3:.1f} ms a call, {(whole - min(inside)) * 1e3:.1f} ms of it labels")
+    print(
+        f"\n100 x 24: {whole * 1e3:.1f} ms a call, {(whole - min(inside)) * 1e3:.1f} ms of it labels"
+    )
     wide = noisy_curves(20, 3000)
     seconds = best_time(lambda: wide.fts.dimension(method="ordinary", rng=0))
     print(f"20 x 3,000, ordinary: {seconds:.3f} s")

@@ -15,7 +15,7 @@ from xfts._chunked.limits import check_plan
 from xfts._chunked.plan import TILE_VALUES, Plan, Stretch
 from xfts._chunked.reading import Source, cut, even_chunks, slices
 from xfts._chunked.runner import SKIP, Blocks, Data, Graph, Ref, Runner, is_lazy
-from xfts._chunked.threads import single_blas_thread
+from xfts._core.threads import single_blas_thread
 from xfts._chunked.tiles import Series, Tiles
 from xfts._chunked.trials import fit_and_test
 from xfts._core.arrays import Array, ratio

@@ -91,7 +91,7 @@ class HeldModel(Model):
         covariance: Array = self.curves.T @ self.curves
         return covariance / self.size
 
-    @property
+    @cached_property
     def variance(self) -> float:
         return float(np.vdot(self.curves, self.curves)) / self.size
 

@@ -17,16 +17,24 @@ class Stream:
     d0: int = 0
     stretch: int = 0
 
-    def uniform(self, replicates: range, size: int, part: int = 0) -> Array:
-        """Return (replicate, size) uniforms: a replicate gets the same ones in any batch."""
-        key = (self.series, self.d0, self.stretch, part)
-        bits = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=key))
-        bits.advance(replicates.start * size)
-        return np.random.Generator(bits).random((len(replicates), size))
+    def bits(self, replicates: range, size: int, part: int = 0) -> Array:
+        """Return (replicate, size) 32-bit numbers: a replicate gets the same ones in any batch."""
+        key, words = (self.series, self.d0, self.stretch, part), (size + 1) // 2
+        source = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=key))
+        source.advance(replicates.start * words)
+        raw: Array = source.random_raw((len(replicates), words))
+        return raw.astype("<u8", copy=False).view("<u4")[:, :size]
 
     def signs(self, replicates: range, size: int) -> Array:
         """Return (replicate, size) random signs."""
-        return np.copysign(1.0, self.uniform(replicates, size) - 0.5)
+        return (self.bits(replicates, size) >> 31) * 2.0 - 1.0
+
+
+def _below(bits: Array, bounds: Array | int) -> Array:
+    """Turn 32-bit numbers into integers from 0 up to, and without, ``bounds``."""
+    integers: Array = np.multiply(bits, bounds, dtype=np.int64)
+    integers >>= 32
+    return integers
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +105,7 @@ class Ordinary(Scheme):
     """Residual curves drawn with replacement, in circular blocks."""
 
     def draw(self, stream: Stream, replicates: range, pool: Pool) -> Draw:
-        starts = (stream.uniform(replicates, pool.n_blocks) * pool.size).astype(np.intp)
+        starts = _below(stream.bits(replicates, pool.n_blocks), pool.size)
         if pool.block == 1:
             return Draw(starts)
         return Draw((pool.repeat(starts) + np.arange(pool.size) % pool.block) % pool.size)
@@ -130,11 +138,10 @@ class Wavestrap(Ordinary):
             pool.levels, return_index=True, return_inverse=True, return_counts=True
         )
         detail = pool.levels > 0
-        uniform = stream.uniform(replicates, pool.n_blocks * detail.size, part=1 + pool.band)
+        bits = stream.bits(replicates, pool.n_blocks * detail.size, part=1 + pool.band)
         # The curves of a block share their draws, which keeps their noise correlated.
-        uniform = uniform.reshape(len(replicates), pool.n_blocks, detail.size)
-        uniform *= np.where(detail, count[level], 0.0)
-        columns = uniform.astype(np.intp)
+        bits = bits.reshape(len(replicates), pool.n_blocks, detail.size)
+        columns = _below(bits, np.where(detail, count[level], 0))
         columns += np.where(detail, first[level], np.arange(detail.size))
         return Draw(super().draw(stream, replicates, pool).rows, columns=pool.repeat(columns))
 

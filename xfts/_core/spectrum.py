@@ -1,11 +1,13 @@
 """Eigenanalysis of kernels, and the reduction of curves to their own span."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
 from xfts._core.arrays import EPS, Array, ratio
+from xfts._core.threads import single_blas_thread
 
 # A symmetric eigensolver resolves nothing below a few roundings of the largest eigenvalue.
 _ZERO = 32 * EPS
@@ -43,7 +45,9 @@ def leading_modes(kernel: Array, n_modes: int, floor: float = 0.0) -> Spectrum:
     """Return a kernel's leading modes, with eigenvalues up to ``floor`` set to zero."""
     size = len(kernel)
     found = min(n_modes, size)
-    values, vectors = scipy.linalg.eigh(kernel, subset_by_index=(size - found, size - 1))
+    # SciPy has a BLAS of its own, whose threads would fight those that NumPy left spinning.
+    with single_blas_thread() if size < 1000 else nullcontext():
+        values, vectors = scipy.linalg.eigh(kernel, subset_by_index=(size - found, size - 1))
     if values.size < found:  # LAPACK's bisection can come back short on repeated eigenvalues.
         values, vectors = (part[..., -found:] for part in np.linalg.eigh(kernel))
     padded_values, padded_vectors = np.zeros(n_modes), np.zeros((size, n_modes))

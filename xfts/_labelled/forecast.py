@@ -71,7 +71,7 @@ def forecast(
         "order": future.unpack(order.astype(np.int64), series, attrs={"long_name": "lags used"}),
     }
     coords = layout.coords(series, layout.curve) | _future_coords(curves, layout, steps)
-    attrs = fit.attrs | {"coverage": coverage, "curve_dims": " ".join(map(str, layout.curve))}
+    attrs = fit.attrs | {"coverage": coverage}
     return xr.Dataset(variables, coords, attrs)
 
 

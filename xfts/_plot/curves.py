@@ -1,0 +1,124 @@
+"""Pictures of curves, of their wavelet coefficients, and of forecasts."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import MaxNLocator
+
+from xfts._labelled import wavelets
+from xfts._labelled.layout import DimLike, Dims, Layout
+from xfts._plot.axes import along, caption, current, describe, label, one_series, positions
+
+_MOST_CURVES = 20_000
+
+
+def curves(
+    array: xr.DataArray,
+    time: Hashable | None,
+    dim: DimLike,
+    ax: Any,
+    add_colorbar: bool,
+    style: dict[str, Any],
+) -> LineCollection:
+    """Draw the curves, coloured by time."""
+    layout = Layout.of(array, time, dim)
+    (time,), point = layout.time, _only(layout.curve)
+    array = _thinned(one_series(array, layout.series), time)
+    (x, values), count = along(array, point), array.sizes[time]
+    # Drawn in time order, the latest curves would hide all the others.
+    order = np.random.default_rng(0).permutation(count) if count > 100 else np.arange(count)
+    segments = np.stack(np.broadcast_arrays(x, values.T[order]), axis=-1)
+    lines = LineCollection(
+        list(segments),
+        array=positions(array[time])[order],
+        alpha=float(np.clip(12 / np.sqrt(count), 0.1, 0.9)),
+        linewidth=1.0 if count <= 500 else 0.5,
+        rasterized=count > 1000,
+    )
+    lines.set(**style)
+    ax = current(ax)
+    ax.add_collection(lines)
+    ax.autoscale_view()
+    ax.set(ylabel=label(array), title=caption(array))
+    describe(ax.xaxis, array[point])
+    if add_colorbar:
+        bar = ax.figure.colorbar(lines, ax=ax)
+        bar.solids.set_alpha(1)
+        describe(bar.ax.yaxis, array[time])
+    return lines
+
+
+def wavelet(dataset: xr.Dataset, *, ax: Any = None) -> Any:
+    """Draw the size of each coefficient over time, with every level equally tall."""
+    layout, transform = wavelets.read(dataset)
+    (time,) = layout.time
+    array = _thinned(one_series(dataset.coefficients, layout.series), time)
+    times, sizes = along(abs(array), time)
+    starts = np.flatnonzero(np.diff(transform.levels, prepend=-1))
+    edges = np.interp(
+        np.arange(transform.levels.size + 1),
+        [*starts, transform.levels.size],
+        np.arange(starts.size + 1),
+    )
+    half = np.diff(times).min() / 2 if times.size > 1 else 0.5
+    shown = np.ma.masked_invalid(np.where(sizes > 0, sizes, np.nan))
+    top = shown.max() if shown.count() else 1.0
+    low = max(np.quantile(shown.compressed(), 0.05), 1e-6 * top) if shown.count() else 0.1
+    ax = current(ax)
+    cells = np.append(times, times[-1] + 2 * half) - half
+    mesh = ax.pcolormesh(cells, edges, shown.T, norm=LogNorm(low, top), rasterized=True)
+    ax.hlines(range(1, starts.size), cells[0], cells[-1], color="white")
+    names = [f"level {level}" if level else "approximation" for level in transform.levels[starts]]
+    ax.set_yticks(np.arange(starts.size) + 0.5, names)
+    ax.set_title(caption(array))
+    describe(ax.xaxis, array[time])
+    ax.figure.colorbar(
+        mesh, ax=ax, label=f"coefficient size: {label(array, dataset.attrs.get('variable'))}"
+    )
+    return mesh
+
+
+def forecast(dataset: xr.Dataset, *, ax: Any = None) -> Any:
+    """Draw the forecast curves one after another, with their band."""
+    series, steps = dataset.n_modes.dims, dataset.horizon.dims
+    dataset = one_series(dataset, series)
+    point = _only(tuple(dim for dim in dataset.forecast.dims if dim not in steps))
+    x = along(dataset.forecast, point)[0]
+    centre, lower, upper = (along(dataset[n], point)[1].T for n in ("forecast", "lower", "upper"))
+    ax, count = current(ax), dataset.horizon.size
+    if count == 1:
+        describe(ax.xaxis, dataset[point])
+    else:
+        period = np.ptp(x) * x.size / max(x.size - 1, 1) or 1.0
+        x = (np.arange(count)[:, None] + (x - x[0]) / period).ravel()
+        names = dict(enumerate(dataset[steps[0]].to_index().astype(str)))
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        ax.xaxis.set_major_formatter(lambda at, _: names.get(at, ""))
+        ax.set_xlabel(label(dataset[steps[0]]))
+    (line,) = ax.plot(x, centre.ravel(), label="forecast")
+    band = f"{dataset.attrs['coverage']:.0%} band"
+    ax.fill_between(
+        x, lower.ravel(), upper.ravel(), color=line.get_color(), alpha=0.25, lw=0, label=band
+    )
+    name = dataset.attrs.get("variable")
+    ax.set(ylabel=label(dataset.forecast, name), title=caption(dataset))
+    ax.legend()
+    return line
+
+
+def _only(curve: Dims) -> Hashable:
+    if len(curve) != 1:
+        raise ValueError(
+            f"This picture is of curves along one dimension, not {curve}. Select a line of the "
+            "field, or draw a map with xarray's own .plot()."
+        )
+    return curve[0]
+
+
+def _thinned(array: xr.DataArray, time: Hashable) -> xr.DataArray:
+    """Return evenly spaced curves, no more than a picture can show."""
+    return array.isel({time: slice(None, None, -(-array.sizes[time] // _MOST_CURVES))})

@@ -24,11 +24,12 @@ def lag_covariance(curves, lag, reach):
     return centred[times].T @ centred[np.add(times, lag)] / len(times)
 
 
-def terms(lags, window=None):
+def terms(lags, window=None, n_terms=None):
     """Return each term of the kernel as a list of (weight, lag), and the curves left over."""
     if window is None:
-        return [[(1.0, lag)] for lag in lags], max(lags)
-    size, p = len(window), max(lags)
+        return [[(1.0, lag)] for lag in lags[:n_terms]], max(lags[:n_terms])
+    size = len(window)
+    p = max(lags) if n_terms is None else 2 * size - 2 + n_terms
     both = list(itertools.product(range(size), repeat=2))
     return [
         [(window[s] * window[j], k + s - j) for s, j in both] for k in range(size, p - size + 2)
@@ -36,8 +37,8 @@ def terms(lags, window=None):
 
 
 def moments(curves, lags, window=None, n_terms=None):
-    parts, reach = terms(lags, window)
-    return [sum(w * lag_covariance(curves, k, reach) for w, k in part) for part in parts[:n_terms]]
+    parts, reach = terms(lags, window, n_terms)
+    return [sum(w * lag_covariance(curves, k, reach) for w, k in part) for part in parts]
 
 
 def modes(matrices):
@@ -127,11 +128,11 @@ def multiplier(curves, lags, d0, n_blocks, uniform, *, window=None, n_terms=None
         constant = np.sqrt(np.nansum(left_over**2) / (n * (n - 1)))
         sides.append(np.column_stack([left_over, np.full(len(curves), constant)]))
     block = (np.cumsum(present) - 1) * n_blocks // n
-    parts, reach = terms(lags, window)
+    parts, reach = terms(lags, window, n_terms)
 
     def statistic(signs):
         signed, total = sides[0] * signs[block][:, None], 0.0
-        for part in parts[:n_terms]:
+        for part in parts:
             term = 0.0
             for weight, lag in part:
                 times = pairs(curves, lag, reach)

@@ -139,9 +139,8 @@ def eigen_table():
         plain = best_time(lambda curves=curves: plain_eigen(curves.values), repeats)
         time.sleep(0.5)  # Idle BLAS threads spin for a while.
         ours = best_time(curves.fts.eigen, repeats)
-        print(
-            f"| {shape[0]:,} x {shape[1]:,} | {plain * 1e3:.1f} | {ours * 1e3:.1f} | {plain / ours:.2f} |"
-        )
+        times = f"{plain * 1e3:.1f} | {ours * 1e3:.1f} | {plain / ours:.2f}"
+        print(f"| {shape[0]:,} x {shape[1]:,} | {times} |")
 
 
 def growth_table():
@@ -178,9 +177,8 @@ def overhead():
 
     with mock.patch.object(labelled, "analyse", timed):
         whole = best_time(lambda: curves.fts.dimension(rng=0), 50)
-    print(
-        f"\n100 x 24: {whole * 1e3:.1f} ms a call, {(whole - min(inside)) * 1e3:.1f} ms of it labels"
-    )
+    labels = whole - min(inside)
+    print(f"\n100 x 24: {whole * 1e3:.1f} ms a call, {labels * 1e3:.1f} ms of it labels")
     wide = noisy_curves(20, 3000)
     seconds = best_time(lambda: wide.fts.dimension(method="ordinary", rng=0))
     print(f"20 x 3,000, ordinary: {seconds:.3f} s")

@@ -126,7 +126,7 @@ def test_the_multiplier_equals_its_formula(shape, lags, aggregated, gaps, seed):
             np.testing.assert_allclose(found.statistic, observed, rtol=1e-7)
             np.testing.assert_allclose(found.null_distribution, replicates, rtol=1e-7)
             pvalues.append(literal.pvalue(observed, replicates) / share)
-        assert result.pvalue[d0] == min(pvalues)
+        assert result.pvalue[d0] == pytest.approx(min(pvalues), rel=1e-14)
 
 
 def test_auto_refits_each_lag_set_where_the_noise_is_broad():

@@ -15,12 +15,12 @@ from xfts._chunked.limits import check_plan
 from xfts._chunked.plan import TILE_VALUES, Plan, Stretch
 from xfts._chunked.reading import Source, cut, even_chunks, slices
 from xfts._chunked.runner import SKIP, Blocks, Data, Graph, Ref, Runner, is_lazy
-from xfts._core.threads import single_blas_thread
 from xfts._chunked.tiles import Series, Tiles
 from xfts._chunked.trials import fit_and_test
 from xfts._core.arrays import Array, ratio
 from xfts._core.model import Model
 from xfts._core.spectrum import orthonormal, signs_of_peaks
+from xfts._core.threads import single_blas_thread
 
 # Up to this many series, each spreads its own replicates over the workers.
 FEW_SERIES = 4

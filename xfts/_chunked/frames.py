@@ -143,7 +143,7 @@ def _fitted(model: Model) -> Model:
 
 def _held_model(curves: Array, series: Series, stretch: Stretch) -> Model:
     mean, census = curves.mean(axis=0), series.census
-    common = series.settings, series.counts, census.rounding_variance
+    common = series.settings, census.rounding_variance
     return _fitted(HeldModel(*common, curves - mean, mean, stretch.positions(census.present)))
 
 
@@ -157,7 +157,7 @@ def _summarise(
 
 def _streamed_model(series: Series, summary: Summary, squares: Array) -> Model:
     rounding = series.census.rounding_variance
-    return _fitted(StreamedModel(series.settings, series.counts, rounding, summary, squares))
+    return _fitted(StreamedModel(series.settings, rounding, summary, squares))
 
 
 def _inner(left: Array, right: Array) -> Array:

@@ -3,7 +3,7 @@
 import enum
 import operator
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -60,7 +60,7 @@ class Runner:
             refs = [self.call(name, _add, group) for group in groups]
         return refs[0]
 
-    def item(self, ref: Ref, key: Hashable) -> Ref:
+    def item(self, ref: Ref, key: object) -> Ref:
         """Return one item of a result."""
         return self.call("select", operator.getitem, ref, key)
 
@@ -82,7 +82,7 @@ class Graph(Runner):
     def __init__(self, token: str) -> None:
         self.token = token
         self.tasks: dict[Any, Any] = {}
-        self._inputs: dict[str, da.Array] = {}
+        self._inputs: dict[str, Data] = {}
         self._counts: Counter[str] = Counter()
 
     def key(self, name: str) -> tuple[str, int]:

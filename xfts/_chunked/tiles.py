@@ -21,12 +21,11 @@ from xfts._core.wavelets import Wavelet
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A series that can be analysed: its census, its present curves' number and their pairs."""
+    """A series that can be analysed: ``size`` curves, which start pairs before ``stop``."""
 
     settings: Settings
     census: Census
     size: int
-    counts: Array
     stop: int
 
     def timeline(self, stretch: Stretch, n_blocks: int = 1) -> Timeline:
@@ -129,7 +128,7 @@ def _admit(census: Census, plan: Plan) -> Any:
     end = calendar.size - int(np.argmax(calendar[::-1]))
     size, counts = int(np.count_nonzero(calendar)), kernel.count_pairs(calendar[:end])
     if counts.min() >= MIN_PAIRS:
-        return Series(plan.settings, census, size, counts, end - kernel.reach)
+        return Series(plan.settings, census, size, end - kernel.reach)
     if plan.many:
         return SKIP
     raise ValueError(

@@ -91,7 +91,7 @@ def _best_order(regressors: Array, targets: Array, largest: int) -> int:
     if largest == 0:
         return 0
     size, width = targets.shape
-    triangle = np.linalg.qr(np.hstack([regressors, targets]), mode="r")[:, -width:]
+    triangle = np.asarray(np.linalg.qr(np.hstack([regressors, targets]), mode="r"))[:, -width:]
     criteria = []
     for order in range(1, largest + 1):
         errors = triangle[1 + width * order :]

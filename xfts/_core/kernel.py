@@ -42,11 +42,15 @@ class Kernel:
         starts = present[: max(present.size - self.reach, 0)]
         return np.array([np.count_nonzero(starts & present[k:][: starts.size]) for k in self.lags])
 
-    def terms(self, counts: Array, n_terms: int | None = None) -> "Terms":
-        """Return the first ``n_terms`` terms, as averages over ``counts`` pairs a lag."""
-        weights = ratio(self.mixing[:n_terms], counts)
-        used = np.flatnonzero(weights.any(axis=0))[-1] + 1
-        return Terms(self.lags[:used], weights[:, :used], self.reach)
+    def leading(self, n_terms: int | None) -> "Kernel":
+        """Return the kernel of the first ``n_terms`` terms, whose shorter lags have more pairs."""
+        used = np.flatnonzero(self.mixing[:n_terms].any(axis=0))[-1] + 1 if n_terms else None
+        lags = self.lags[:used]
+        return Kernel(lags, self.mixing[:n_terms, :used], self.reach - self.lags[-1] + lags[-1])
+
+    def terms(self, counts: Array) -> "Terms":
+        """Return the terms, as averages over ``counts`` pairs a lag."""
+        return Terms(self.lags, ratio(self.mixing, counts[: len(self.lags)]), self.reach)
 
 
 @dataclass(frozen=True, eq=False)

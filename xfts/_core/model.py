@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from xfts._core.arrays import Array
-from xfts._core.kernel import Terms, on_calendar
+from xfts._core.kernel import Kernel, Terms, on_calendar
 from xfts._core.settings import Settings
 from xfts._core.spectrum import Spectrum, leading_modes
 from xfts._core.summary import Summary
@@ -15,10 +15,9 @@ from xfts._core.summary import Summary
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """What short and long series have in common. ``counts`` are the pairs of each lag."""
+    """What short and long series have in common."""
 
     settings: Settings
-    counts: Array
     rounding_variance: float
 
     @property
@@ -45,10 +44,15 @@ class Model:
         """Yield each term's lag covariance."""
         raise NotImplementedError
 
+    def count_pairs(self, kernel: Kernel) -> Array:
+        """Return the number of pairs that each lag's products are summed over."""
+        raise NotImplementedError
+
     @cached_property
     def lag_sets(self) -> list[Terms]:
         """The terms of each statistic. The last holds them all."""
-        return [self.settings.kernel.terms(self.counts, n) for n in self.settings.lag_sets]
+        kernels = map(self.settings.kernel.leading, self.settings.lag_sets)
+        return [kernel.terms(self.count_pairs(kernel)) for kernel in kernels]
 
     @cached_property
     def spectra(self) -> list[Spectrum]:
@@ -98,17 +102,23 @@ class HeldModel(Model):
     def moments(self, terms: Terms) -> Iterator[Array]:
         return terms.moments(on_calendar(self.curves, self.positions))
 
+    def count_pairs(self, kernel: Kernel) -> Array:
+        return kernel.count_pairs(on_calendar(np.ones((self.size, 1), bool), self.positions)[:, 0])
+
 
 @dataclass(frozen=True, eq=False)
 class StreamedModel(Model):
-    """A series that is known through its ``summary`` and the ``squares``, ``sum_t y_t y_t'``."""
+    """A series that is known through its ``summary`` and the ``squares``, ``sum_t y_t y_t'``.
+
+    Every lag set uses the summary's pairs: a few more would make no difference at this length.
+    """
 
     summary: Summary
     squares: Array
 
     @property
     def size(self) -> int:
-        return round(self.summary.total[-1])
+        return round(float(self.summary.total[-1]))
 
     @property
     def centre(self) -> Array:
@@ -116,7 +126,12 @@ class StreamedModel(Model):
 
     @cached_property
     def covariance(self) -> Array:
-        return self.squares / self.size - np.outer(self.centre, self.centre)
+        covariance: Array = self.squares / self.size - np.outer(self.centre, self.centre)
+        return covariance
 
     def moments(self, terms: Terms) -> Iterator[Array]:
         return iter(terms.mix(self.summary.pooled()))
+
+    def count_pairs(self, kernel: Kernel) -> Array:
+        counts: Array = np.sum([each[:, -1, -1] for each in self.summary.products.values()], axis=0)
+        return counts

@@ -26,7 +26,8 @@ _PANEL = 512
 
 def assign_blocks(ranks: Array, size: int, most: int, shortest: int) -> Array:
     """Return the block of each curve, given its rank among all ``size`` present curves."""
-    return ranks * max(min(most, size // shortest), 1) // size
+    blocks: Array = ranks * max(min(most, size // shortest), 1) // size
+    return blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,28 +57,27 @@ class Multiplier:
     """The multiplier tests of one series."""
 
     def __init__(self, model: Model, shortest_block: int) -> None:
-        sides = [
-            (terms, spectrum.vectors, model.modes(terms, reverse=True).vectors)
+        self._forms = [
+            _form(model, terms, spectrum.vectors, shortest_block)
             for terms, spectrum in zip(model.lag_sets, model.spectra, strict=True)
         ]
-        self._forms: list[_FromProducts] | list[_FromGrams]
-        if isinstance(model, StreamedModel):
-            summary = model.summary
-        else:
-            assert isinstance(model, HeldModel)
-            lags, positions = model.settings.kernel.lags, model.positions
-            blocks = assign_blocks(np.arange(model.size), model.size, HELD_BLOCKS, shortest_block)
-            timeline = Timeline(positions, blocks, positions[-1] + 1 - model.settings.kernel.reach)
-            length = positions[-1] - positions[0]
-            if (blocks[-1] + 1) * len(lags) * model.centre.size**2 > length**2:
-                self._forms = [_FromGrams(model, timeline, *side) for side in sides]
-                return
-            summary = summarise(model.curves, timeline, lags)
-        self._forms = [_FromProducts(model, summary, *side) for side in sides]
 
     def null(self, stream: Stream) -> MultiplierNull:
         """Return the null distribution for ``stream.d0`` modes."""
         return MultiplierNull(np.stack([form.at(stream.d0) for form in self._forms]), stream)
+
+
+def _form(model: Model, terms: Terms, left: Array, shortest: int) -> "_FromProducts | _FromGrams":
+    """Return the cheaper way to one lag set's ``H``."""
+    sides = terms, left, model.modes(terms, reverse=True).vectors
+    if isinstance(model, StreamedModel):
+        return _FromProducts(model, model.summary, *sides)
+    assert isinstance(model, HeldModel)
+    blocks = assign_blocks(np.arange(model.size), model.size, HELD_BLOCKS, shortest)
+    timeline = Timeline(model.positions, blocks, model.positions[-1] + 1 - terms.reach)
+    if (blocks[-1] + 1) * len(terms.lags) * model.centre.size**2 > np.ptp(model.positions) ** 2:
+        return _FromGrams(model, timeline, *sides)
+    return _FromProducts(model, summarise(model.curves, timeline, terms.lags), *sides)
 
 
 class _FromProducts:

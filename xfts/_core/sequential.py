@@ -1,6 +1,7 @@
 """The sequence of tests: ``d0 = 0, 1, ...`` until one is not rejected."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -23,11 +24,16 @@ class Trial:
 
     @classmethod
     def of(cls, observed: Array, null: Array, settings: Settings, *, refitted: bool) -> "Trial":
-        """Find each lag set's p-value, and combine them by their shares of alpha."""
+        """Judge the observed statistics against their replicates."""
         exceeding = np.count_nonzero(null >= observed - _TIE * np.abs(observed), axis=0)
-        pvalues = (1 + exceeding) / (len(null) + 1)
-        shares = np.array(list(settings.lag_sets.values()))
-        return cls(observed, null, min(1.0, float((pvalues / shares).min())), refitted)
+        return cls(observed, null, pvalue(exceeding, len(null), settings), refitted)
+
+
+def pvalue(exceeding: Array, n_resamples: int, settings: Settings) -> float:
+    """Return ``min(1, p / share)`` over the lag sets, from their counts of larger replicates."""
+    # In floating point 0.035 / 0.7 is above 0.05, which would turn a rejection into none.
+    pairs = zip(exceeding.tolist(), settings.lag_sets.values(), strict=True)
+    return min(1.0, *(float(Fraction(1 + n, n_resamples + 1) / share) for n, share in pairs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,21 +81,21 @@ def conclude(trials: list[Trial], noise: Noise, settings: Settings) -> dict[str,
     """Return the result's variables, given the tests that were run."""
     bootstrap, n_modes, n_sets = settings.bootstrap, settings.n_modes, len(settings.lag_sets)
     assert bootstrap is not None
-    pvalue = np.full(n_modes, np.nan)
+    pvalues = np.full(n_modes, np.nan)
     statistic = np.full((n_modes, n_sets), np.nan)
     null = np.full((n_modes, bootstrap.n_resamples, n_sets), np.nan)
     refitted = np.zeros(n_modes, dtype=bool)
     for d0, trial in enumerate(trials):
-        pvalue[d0], refitted[d0] = trial.pvalue, trial.refitted
+        pvalues[d0], refitted[d0] = trial.pvalue, trial.refitted
         statistic[d0], null[d0] = trial.observed, trial.null_distribution
     dimension = sum(trial.pvalue <= bootstrap.alpha for trial in trials)
     if dimension == len(trials) < n_modes:  # The next eigenvalue is zero, and needed no test.
-        pvalue[dimension], statistic[dimension], null[dimension] = 1.0, 0.0, 0.0
+        pvalues[dimension], statistic[dimension], null[dimension] = 1.0, 0.0, 0.0
     return {
         "dimension": np.array(dimension),
         "capped": np.array(dimension == bootstrap.max_dimension),
         "swamped": np.array(noise.swamps(dimension)),
-        "pvalue": pvalue,
+        "pvalue": pvalues,
         "statistic": statistic,
         "null_distribution": null,
         "effective_rank": noise.effective_rank,

@@ -1,6 +1,7 @@
 """The settings of an analysis. They are checked once, where the user passes them."""
 
 from dataclasses import dataclass, field
+from fractions import Fraction
 
 from xfts._core.kernel import Kernel
 from xfts._core.schemes import SCHEMES, Scheme
@@ -41,11 +42,11 @@ class Settings:
     refuse_holes: bool = False
 
     @property
-    def lag_sets(self) -> dict[int | None, float]:
+    def lag_sets(self) -> dict[int | None, Fraction]:
         """The number of kernel terms in each statistic (None for all), and its share of alpha.
 
         Most dynamics show best at the first lag, where the later lags only add noise.
         """
         if self.bootstrap is None or self.bootstrap.always_refits or len(self.kernel.mixing) == 1:
-            return {None: 1.0}
-        return {1: 0.7, None: 0.3}
+            return {None: Fraction(1)}
+        return {1: Fraction(7, 10), None: Fraction(3, 10)}

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -80,7 +81,7 @@ def make_kernel(lags: Lags, aggregate: Window | None, window_length: int) -> Ker
     least = 1 if window is None else 2 * window.size - 1
     if lags is None and window is None and window_length > 1:
         chosen = list(range(window_length, max(DEFAULT_LAGS, window_length + 2) + 1))
-    elif isinstance(lags, Iterable) and not isinstance(lags, str) and getattr(lags, "ndim", 1):
+    elif isinstance(lags, Iterable) and not isinstance(lags, str) and getattr(lags, "ndim", 1) > 0:
         chosen = sorted({whole_number("lags", lag) for lag in lags})
     else:
         largest = max(DEFAULT_LAGS, least) if lags is None else whole_number("lags", lags)
@@ -143,9 +144,9 @@ class TestOptions:
         )
 
 
-def check_resolution(bootstrap: Bootstrap, share: float, length: int) -> None:
+def check_resolution(bootstrap: Bootstrap, share: Fraction, length: int) -> None:
     """Raise if the test could never reject, when its best statistic has this share of alpha."""
-    if 1 / (bootstrap.n_resamples + 1) / share > bootstrap.alpha:
+    if float(1 / share / (bootstrap.n_resamples + 1)) > bootstrap.alpha:
         least = math.ceil(1 / (bootstrap.alpha * share) - 1e-9) - 1
         raise ValueError(
             f"With n_resamples={bootstrap.n_resamples}, no p-value can reach "

@@ -45,7 +45,7 @@ def ticks(dates: Any) -> Array:
 
 def months(dates: Any) -> Array:
     """Return the months since year 0."""
-    return 12 * np.asarray(dates.year, dtype=np.int64) + np.asarray(dates.month) - 1
+    return np.asarray(12 * np.asarray(dates.year, dtype=np.int64) + np.asarray(dates.month) - 1)
 
 
 def typical_step(gaps: Array) -> Any:

@@ -209,7 +209,7 @@ class Layout:
         shape = self.size(self.series), self.grid.size
         if given is None:
             widths = [np.gradient(axis) if axis.size > 1 else np.ones(1) for axis in self.grid.axes]
-            return np.broadcast_to(math.prod(np.ix_(*widths)).ravel(), shape)
+            return np.broadcast_to(np.ravel(math.prod(np.ix_(*widths))), shape)
         if not isinstance(given, xr.DataArray) or not set(given.dims) <= {
             *self.series,
             *self.curve,

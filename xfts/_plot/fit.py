@@ -19,11 +19,11 @@ def summary(fit: xr.Dataset, n_modes: int | None = None, *, fig: Figure | None =
     fit = _loaded(fit, "eigenvalues", "eigenfunctions", "mean_curve", "scores")
     count = _n_panels(fit, n_modes)
     fig = fig or plt.figure(figsize=(11, 6.5), layout="constrained")
-    top, bottom = fig.add_gridspec(2, 1)  # type: ignore[misc]
-    left, right = top.subgridspec(1, 2).subplots()
+    rows = fig.add_gridspec(2, 1)
+    left, right = rows[0].subgridspec(1, 2).subplots()
     eigenvalues(fit, left)
     scores(fit, n_modes, right)
-    eigenfunctions(fit, n_modes, bottom.subgridspec(1, count).subplots())
+    eigenfunctions(fit, n_modes, rows[1].subgridspec(1, count).subplots())
     fig.suptitle(caption(fit))
     return fig
 

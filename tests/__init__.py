@@ -1,0 +1,1 @@
+"""The tests, and the literal formulas and samples that they share."""

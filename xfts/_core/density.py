@@ -1,11 +1,13 @@
 """The wavelet estimator of a density's square root (Pinheiro and Vidakovic, 1997)."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
+from scipy.sparse import csr_array, vstack
 
-from xfts._core.arrays import Array
+from xfts._core.arrays import Array, ratio
 from xfts._core.grid import refuse_infinite
 from xfts._core.wavelets import Transform, Wavelet, shrink
 
@@ -48,24 +50,33 @@ def _root(samples: Array, n_points: int, wavelet: Wavelet) -> Array:
     shares = np.bincount(cells, minlength=n_points) / samples.size
     bandwidth = _bandwidth(samples)
     pilot = gaussian_filter1d(shares, bandwidth, mode="reflect")
-    # The sample mean of each cell's indicator over the pilot's root. The transform turns these
-    # into the same means for each wavelet. Mirrored, the two ends do not leak into each other.
-    finest = np.divide(shares, np.sqrt(pilot), out=np.zeros(n_points), where=shares > 0)
-    # By default the approximation is as fine as the sample can support: two bandwidths or so.
-    level = wavelet.level or max(round(math.log2(2 * bandwidth)), 1)
-    transform = Transform(Wavelet(wavelet.name, level), (_mirrored_length(n_points, level),))
-    before = (transform.shape[0] - n_points) // 2
-    mirrored = np.pad(finest, (before, transform.shape[0] - n_points - before), "symmetric")
-    # Each coefficient has a variance of at most 1 / N, whatever the density.
-    threshold = math.sqrt(2 * math.log(n_points) / samples.size)
-    kept = shrink(transform.forward(mirrored[None]), transform.levels, threshold, "hard")
-    root: Array = transform.inverse(kept)[0, before : before + n_points]
+    # By default the approximation is as fine as the sample can support: three bandwidths or so.
+    level = wavelet.level or max(round(math.log2(3 * bandwidth)), 1)
+    transform, basis, inside = _mirrored_basis(n_points, Wavelet(wavelet.name, level))
+    # Each coefficient is the sample mean of its basis function over the pilot's root.
+    coefficients = ratio(shares, np.sqrt(pilot)) @ basis
+    # Its variance is about 1 / N, but far more where it rests on a few isolated samples.
+    variances = np.maximum(ratio(shares, pilot) @ basis**2, 1.0) / samples.size
+    thresholds = np.sqrt(2 * math.log(n_points) * variances)
+    kept = shrink(coefficients[None], transform.levels, thresholds, "hard")
+    root: Array = transform.inverse(kept)[0, inside]
     return root.clip(min=0)
 
 
-def _mirrored_length(n_points: int, level: int) -> int:
-    """Return about twice the length, divisible at every level so that flat stays flat."""
-    return int(math.ceil(2 * n_points / 2**level) * 2**level)
+@lru_cache(maxsize=16)
+def _mirrored_basis(n_points: int, wavelet: Wavelet) -> tuple[Transform, csr_array, slice]:
+    """Return the transform of mirrored curves, its matrix (point, coefficient), and their place.
+
+    Mirrored, the two ends do not leak into each other. The length is divisible at every level,
+    so that a flat density stays flat.
+    """
+    cell = 2 ** wavelet.depth((n_points,))
+    length = math.ceil(2 * n_points / cell) * cell
+    before, transform = (length - n_points) // 2, Transform(wavelet, (length,))
+    source = np.pad(np.arange(n_points), (before, length - n_points - before), "symmetric")
+    groups = np.array_split(np.arange(n_points), math.ceil(n_points / 256))
+    rows = [csr_array(transform.forward(group[:, None] == source)) for group in groups]
+    return transform, vstack(rows, format="csr"), slice(before, before + n_points)
 
 
 def _bandwidth(samples: Array) -> float:

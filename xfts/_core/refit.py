@@ -112,8 +112,8 @@ class _Statistic:
         """Return the statistic of each replicate."""
         if self._single is None:
             return eigenvalues(self._split, draw, self._terms, self._positions)
-        values: Array = eigenvalues(self._single, draw, self._terms, self._positions)
-        values = values * self._scale**4
+        values = eigenvalues(self._single, draw, self._terms, self._positions).astype(np.float64)
+        values *= self._scale**4
         close = np.flatnonzero(np.abs(values - self.observed) <= self.doubt)
         if close.size:
             values[close] = eigenvalues(self._split, draw[close], self._terms, self._positions)

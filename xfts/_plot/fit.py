@@ -20,7 +20,7 @@ def summary(fit: xr.Dataset, n_modes: int | None = None, *, fig: Figure | None =
     count = _n_panels(fit, n_modes)
     fig = fig or plt.figure(figsize=(11, 6.5), layout="constrained")
     rows = fig.add_gridspec(2, 1)
-    left, right = rows[0].subgridspec(1, 2).subplots()
+    left, right = map(fig.add_subplot, rows[0].subgridspec(1, 2))
     eigenvalues(fit, left)
     scores(fit, n_modes, right)
     eigenfunctions(fit, n_modes, rows[1].subgridspec(1, count).subplots())

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -11,6 +12,20 @@ from xfts._core.schemes import Stream
 
 PAPER_METHODS = ["ordinary", "thresholded", "thresholded_residual", "wavestrap"]
 METHODS = [*PAPER_METHODS, "wild", "multiplier", "auto"]
+QUICK = {"n_resamples": 39, "max_dimension": 4, "rng": 0}
+# Every call on curves, and every call on what those return.
+CALLS = {
+    "decompose": lambda c, **o: c.fts.decompose(**o),
+    "threshold": lambda c, **o: c.fts.decompose(**o).fts.threshold().fts.reconstruct(),
+    "eigen": lambda c, **o: c.fts.eigen(n_modes=3, **o),
+    "dimension": lambda c, **o: c.fts.dimension(**QUICK, **o),
+    "wavestrap": lambda c, **o: c.fts.dimension(method="wavestrap", **QUICK, **o),
+    "wavelet fit": lambda c, **o: c.fts.decompose(**o).fts.eigen(n_modes=3, missing="ignore"),
+    "reconstruct": lambda c, **o: c.fts.dimension(**QUICK, **o).fts.reconstruct(),
+    "transform": lambda c, **o: c.fts.eigen(n_modes=3, **o).fts.transform(c, missing="ignore"),
+    "aggregate": lambda c, **o: c.fts.aggregate([0.5, 0.3], time=o.get("time")),
+    "forecast": lambda c, **o: c.fts.forecast(3, rng=0, **o),
+}
 
 
 def planted(n=120, size=24, scales=(3.0, 2.0), noise=0.5, seed=0, slope=0.8):
@@ -35,6 +50,13 @@ def sites(count=3, **options):
 def draws(seed, d0, count, stretch=0):
     """Return the source of the random numbers that xfts uses for one test."""
     return lambda size, part: Stream(seed, 0, d0, stretch).bits(range(count), size, part) / 2**32
+
+
+def no_computing():
+    def refuse(*_, **__):
+        raise AssertionError("dask was asked to compute")
+
+    return dask.config.set(scheduler=refuse)
 
 
 def real_data(name):

@@ -177,7 +177,7 @@ def _series(tiles: Tiles, stream: int) -> tuple[dict[str, Ref], list[Ref]]:
     functions = run.call("eigenfunctions", _functions, lifted, tiles.series)
     projection = run.call("scores", _projection, model, functions)
     scores = [
-        run.call("collect", _place_scores, ref, (1, size, settings.n_modes), always=True)
+        run.on_tile("collect", _place_scores, ref, (1, size, settings.n_modes), always=True)
         for ref, size in zip(
             frame.scan("scores", _scores, projection, after=projection),
             tiles.plan.chunks[0],

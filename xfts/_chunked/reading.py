@@ -5,6 +5,7 @@ the first until the second. A later pass here reads through a copy of the array'
 waits for the result that the pass needs, and does nothing if that was skipped.
 """
 
+import enum
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -13,11 +14,10 @@ from typing import Any
 
 import dask.core
 import numpy as np
-from dask.optimization import cull
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import GraphNode, Task, TaskRef
 from dask.utils import format_bytes, key_split
 
-from xfts._chunked.runner import SKIP, Data, Graph, Ref, Runner, is_lazy
+from xfts._chunked.runner import SKIP, Data, Graph, Ref, Runner, is_lazy, is_summary
 
 KEEP_BYTES = 2**27  # An array up to this size is read once, and kept between passes.
 SWEEP_BYTES = 2**28
@@ -66,7 +66,7 @@ class Source:
             cuts = [slices(sizes) for sizes in self._chunks]
             for index in np.ndindex(*map(len, cuts)):
                 tile = self._data[tuple(cut[i] for cut, i in zip(cuts, index, strict=True))]
-                results[index] = run.call(name, step, tile, *args(index))
+                results[index] = run.on_tile(name, step, tile, *args(index))
             return results
         assert isinstance(run, Graph)
         waits = [] if after is None or self._data.nbytes <= KEEP_BYTES else [after]
@@ -74,7 +74,7 @@ class Source:
             # Waiting on a mark, and not on the results, lets dask release them.
             marks = [run.call("wait", _done, ref) for ref in waits]
             tiles = sweep.read(run, run.call("wait", _done, marks) if marks else None)
-            waits = [run.call(name, step, tile, *args(index)) for index, tile in tiles.items()]
+            waits = [run.on_tile(name, step, tile, *args(at)) for at, tile in tiles.items()]
             results.update(zip(tiles, waits, strict=True))
         return dict(sorted(results.items()))
 
@@ -97,43 +97,61 @@ class _Sweep:
 
     @cached_property
     def tasks(self) -> dict[Any, tuple[Any, list[Any]]]:
-        """Each key that the tiles need, with its task and the keys that this takes."""
-        graph, needs = cull(dict(self._array.__dask_graph__()), list(self._keys.values()))
-        return {key: (task, [k for k in needs[key] if k != key]) for key, task in graph.items()}
+        """Each key that a pass computes anew, with its task and the keys that this takes."""
+        graph, tasks = dict(self._array.__dask_graph__()), {}
+        wanted = list(self._keys.values())
+        while wanted:
+            key = wanted.pop()
+            if key not in tasks and not is_summary(graph[key]):
+                needs = [need for need in dask.core.get_dependencies(graph, key) if need != key]
+                tasks[key] = graph[key], needs
+                wanted += needs
+        return tasks
 
     def read(self, run: Graph, gate: Ref) -> dict[Index, Ref]:
         """Return the tiles: the array's own, or with a ``gate``, a copy that waits for it."""
+        own = dict(zip(self._keys, run.blocks_of(self._array), strict=True))
         # A peer-to-peer shuffle keeps state on the scheduler, and cannot be run twice.
         if gate is None or any("barrier" in str(name) for name in self._array.dask.layers):
-            return dict(zip(self._keys, run.blocks_of(self._array), strict=True))
+            return own
         copies = {
             key: run.key("read-" + key_split(key).removeprefix("xfts-").removeprefix("read-"))
-            if needs or dask.core.istask(task)
-            else key
             for key, (task, needs) in self.tasks.items()
+            if needs or dask.core.istask(task)
         }
         for key, (task, needs) in self.tasks.items():
-            if copies[key] == key:
+            if key not in copies:
                 run.tasks[key] = task
                 continue
-            inputs = [TaskRef(copies[need]) for need in needs]
-            if all(copies[need] == need for need in needs):
+            inputs = [TaskRef(copies.get(need, need)) for need in needs]
+            if copies.keys().isdisjoint(needs):
                 inputs.append(gate)
-            run.tasks[copies[key]] = Task(copies[key], _Replay(key, task, needs), *inputs)
-        return {index: TaskRef(copies[key]) for index, key in self._keys.items()}
+            replay = _Replay(key, task, needs, is_tile=key[0] == self._array.name)
+            run.tasks[copies[key]] = Task(copies[key], replay, *inputs)
+        return {index: TaskRef(copies.get(key, key)) for index, key in self._keys.items()}
+
+
+class _Unread(enum.Enum):
+    """The result of a read that is not needed. ``SKIP`` may be an input to the task itself."""
+
+    UNREAD = enum.auto()
 
 
 class _Replay:
     """Another array's task, run on given inputs. Any input past those it needs is a gate."""
 
-    def __init__(self, key: Any, task: Any, needs: list[Any]) -> None:
+    def __init__(self, key: Any, task: Any, needs: list[Any], *, is_tile: bool) -> None:
         self._key, self._task, self._needs = key, task, needs
+        self._skipped = SKIP if is_tile else _Unread.UNREAD
 
     def __call__(self, *inputs: Any) -> Any:
-        if any(value is SKIP for value in inputs):
-            return SKIP
+        closed = any(gate is SKIP for gate in inputs[len(self._needs) :])
+        if closed or any(value is _Unread.UNREAD for value in inputs):
+            return self._skipped
         known = dict(zip(self._needs, inputs, strict=False))
-        return dask.core.get({self._key: self._task}, self._key, known)
+        if isinstance(self._task, GraphNode):
+            return self._task(known)
+        return dask.core.get({self._key: self._task}, [self._key], known)[0]
 
 
 def _done(*_: Any) -> bool:

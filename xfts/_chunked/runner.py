@@ -49,6 +49,10 @@ class Runner:
         """
         return _run(step, always, *args)
 
+    def on_tile(self, name: str, step: Callable[..., Any], *args: Any, always: bool = False) -> Ref:
+        """Like ``call``, for a step whose results grow with the data and must not pile up."""
+        return self.call(name, step, *args, always=always)
+
     def share(self, name: str, value: Any) -> Ref:
         """Make a large value available to many steps, without a copy for each."""
         return value
@@ -57,7 +61,7 @@ class Runner:
         """Add results up, in a tree whose shape does not depend on the scheduler."""
         while len(refs) > 1:
             groups = [refs[start : start + _FAN_IN] for start in range(0, len(refs), _FAN_IN)]
-            refs = [self.call(name, _add, group) for group in groups]
+            refs = [self.call(name, _sum, group) for group in groups]
         return refs[0]
 
     def item(self, ref: Ref, key: object) -> Ref:
@@ -91,9 +95,15 @@ class Graph(Runner):
         return f"xfts-{name}-{self.token}", self._counts[name] - 1
 
     def call(self, name: str, step: Callable[..., Any], *args: Any, always: bool = False) -> Ref:
+        return self._add(name, _run_summary, step, always, *args)
+
+    def on_tile(self, name: str, step: Callable[..., Any], *args: Any, always: bool = False) -> Ref:
+        return self._add(name, _run_task, step, always, *args)
+
+    def _add(self, name: str, runner: Callable[..., Any], *args: Any) -> Ref:
         key = self.key(name)
         nested = (List(*arg) if isinstance(arg, list) else arg for arg in args)
-        self.tasks[key] = Task(key, _run_task, step, always, *nested)
+        self.tasks[key] = Task(key, runner, *nested)
         return TaskRef(key)
 
     def share(self, name: str, value: Any) -> Ref:
@@ -127,6 +137,11 @@ def is_lazy(data: Data) -> bool:
     return isinstance(data, da.Array)
 
 
+def is_summary(task: Any) -> bool:
+    """Whether this task is a step whose result is better kept than computed again."""
+    return isinstance(task, Task) and task.func is _run_summary
+
+
 def _run(step: Callable[..., Any], always: bool, *args: Any) -> Any:
     skipped = (each is SKIP for arg in args for each in (arg if isinstance(arg, list) else (arg,)))
     return SKIP if not always and any(skipped) else step(*args)
@@ -137,5 +152,9 @@ def _run_task(step: Callable[..., Any], always: bool, *args: Any) -> Any:
         return _run(step, always, *args)
 
 
-def _add(parts: list[Any]) -> Any:
+def _run_summary(*args: Any) -> Any:
+    return _run_task(*args)
+
+
+def _sum(parts: list[Any]) -> Any:
     return sum(parts[1:], start=parts[0])

@@ -8,14 +8,13 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.sparse import csr_array, vstack
 
 from xfts._core.arrays import Array, ratio
-from xfts._core.grid import refuse_infinite
+from xfts._core.grid import as_finite
 from xfts._core.wavelets import Transform, Wavelet, shrink
 
 
 def default_bounds(samples: Array) -> tuple[float, float]:
     """Return a range that holds all samples but far outliers, which would coarsen the grid."""
-    refuse_infinite(samples)
-    values = samples[~np.isnan(samples)].astype(np.float64)
+    values = as_finite(samples[~np.isnan(samples)])
     if not values.size:
         raise ValueError("Every sample is NaN, so there is no density to estimate.")
     low = np.quantile(values, 0.05, method="higher")
@@ -33,10 +32,9 @@ def root_densities(
 
     NaNs and samples outside the bounds are left out. With fewer than two, a curve is NaN.
     """
-    refuse_infinite(samples)
     roots = np.full((len(samples), n_points), np.nan)
     cell = (bounds[1] - bounds[0]) / n_points
-    for root, row in zip(roots, samples.astype(np.float64), strict=True):
+    for root, row in zip(roots, as_finite(samples), strict=True):
         inside = row[(row >= bounds[0]) & (row <= bounds[1])]
         if inside.size > 1:
             root[:] = _root((inside - bounds[0]) / cell, n_points, wavelet)

@@ -94,6 +94,12 @@ def is_present(n_missing: Array, n_live: int) -> Array:
     return (n_missing <= MAX_FILLED_SHARE * n_live) & (n_live > 0)
 
 
+def as_finite(values: Array) -> Array:
+    """Return the values as float64, or raise if any is infinite."""
+    refuse_infinite(values)
+    return values.astype(np.float64)
+
+
 def refuse_infinite(values: Array) -> None:
     """Raise if any value is infinite."""
     infinite = np.isinf(values)

@@ -42,7 +42,9 @@ def predict_scores(positions: Array | None, steps: int, scores: Array, used: Arr
 def unpack(tables: Any, steps: int, n_modes: int) -> tuple[Any, Any, Any]:
     """Split the series' tables into each step's mean and MSE, the innovations, and the order."""
     end = 1 + steps * (1 + n_modes)
-    return tables[:, 1:end].reshape(len(tables), steps, -1), tables[:, end:], tables[:, 0, 0]
+    # Dask cannot merge and split axes in one reshape.
+    ahead = tables[:, 1:end].reshape(len(tables), -1).reshape(len(tables), steps, -1)
+    return ahead, tables[:, end:], tables[:, 0, 0]
 
 
 def residual_sums(

@@ -75,10 +75,15 @@ class Transform:
         levels: Array = self._pyramid[self._order] % len(self._corners)
         return levels
 
-    def finest(self, live: Array) -> Array:
-        """Flag the finest details that touch a live point: the others are zero in any curve."""
+    def touching(self, live: Array) -> Array:
+        """Flag the coefficients that touch a live point: the others are zero in any curve."""
         probe = live * np.random.default_rng(0).uniform(1, 2, live.size)
-        flags: Array = (self.levels == 1) & (self.forward(probe[None])[0] != 0)
+        flags: Array = self.forward(probe[None])[0] != 0
+        return flags
+
+    def finest(self, live: Array) -> Array:
+        """Flag the finest details that touch a live point."""
+        flags: Array = (self.levels == 1) & self.touching(live)
         return flags
 
     def _steps(self, field: Array) -> list[Array]:
@@ -136,11 +141,13 @@ class LiveTransform:
         self._points = np.arange(live.size).reshape(live.shape)[np.ix_(*lines)].ravel()
         self._root_weights = root_weights.ravel()[self._points]
         self._transform = Transform(wavelet, tuple(map(len, lines)))
-        self.levels = self._transform.levels
+        # Were a mask's zeros drawn into other coefficients, a wavestrap would dilute the noise.
+        self._used = np.flatnonzero(self._transform.touching(self._root_weights > 0))
+        self.levels = self._transform.levels[self._used]
 
     def forward(self, curves: Array) -> Array:
-        """Map (curve, point) to (curve, coefficient)."""
-        return self._transform.forward(curves.take(self._points, axis=1))
+        """Map (curve, point) to (curve, coefficient), for the coefficients that can vary."""
+        return self._transform.forward(curves.take(self._points, axis=1)).take(self._used, axis=1)
 
     def denoise(self, curves: Array) -> Array:
         """Hard-threshold each curve's details at its universal threshold."""
@@ -155,6 +162,6 @@ class LiveTransform:
         level = np.outer(inside @ unit, unit)
         coefficients = self._transform.forward(inside - level)
         threshold = universal_threshold(coefficients, self._transform.finest(live), live.sum())
-        smooth = self._transform.inverse(shrink(coefficients, self.levels, threshold, "hard"))
-        out[:, self._points] = (smooth + level) * live
+        kept = shrink(coefficients, self._transform.levels, threshold, "hard")
+        out[:, self._points] = (self._transform.inverse(kept) + level) * live
         return out

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xfts._core.grid import as_finite
 from xfts._labelled.arguments import Window, check_window
 from xfts._labelled.calendar import Calendar
 from xfts._labelled.layout import check_values, find_time, sorter, subject_of
@@ -33,7 +34,7 @@ def aggregate(curves: xr.DataArray, window: Window, time: Hashable | None) -> xr
             f"{subject_of(curves)} does not have among its {size} along {time!r}. Pass a shorter "
             "window."
         )
-    raw = curves.variable.astype(np.float64)
+    raw = xr.apply_ufunc(as_finite, curves.variable, dask="parallelized", output_dtypes=[float])
     parts = (w * raw.isel({time: slice(back - s, size - s)}) for s, w in enumerate(weights))
     total = sum(parts, start=next(parts))
     labels = curves.isel({time: slice(back, None)})

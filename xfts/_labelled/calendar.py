@@ -96,7 +96,8 @@ def _date_scale(dates: Any) -> tuple[Array, Callable[[Any], Any]]:
     if step < 0.9 * DAY:
         if isinstance(dates, xr.CFTimeIndex):
             return ticks(dates), partial(_add_ticks, last)
-        return dates.values, partial(_add, last)
+        utc = dates if dates.tz is None else dates.tz_convert(None)
+        return utc.to_numpy(), partial(_add, last)
     local = ticks(wall_clock(dates))
     if step < 1.1 * DAY and isinstance(dates, pd.DatetimeIndex):
         days = wall_clock(dates).round("min").values.astype("datetime64[D]")

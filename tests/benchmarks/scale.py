@@ -1,0 +1,189 @@
+"""Time and peak memory on Zarr archives with two planted modes: the tables of docs/scale.md.
+
+Each archive, of up to 8 GB, is written to a scratch folder and removed afterwards. Each
+measurement has a process of its own.
+"""
+
+import argparse
+import multiprocessing
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy.signal import lfilter
+from threadpoolctl import threadpool_limits
+
+import xfts  # noqa: F401
+
+LAGS = 5
+# The shape (site, time, x) of each archive, and its stored chunks.
+ARCHIVES = {
+    "long": ((1, 4_000_000, 128), (1, 50_000, 128)),
+    "longer": ((1, 16_000_000, 128), (1, 50_000, 128)),
+    "wide": ((1, 2000, 1_000_000), (1, 2000, 4000)),
+    "long-and-wide": ((1, 40_000, 50_000), (1, 2000, 2500)),
+    "500-series": ((500, 1000, 48), (50, 1000, 48)),
+    "2000-series": ((2000, 1000, 48), (50, 1000, 48)),
+}
+
+
+def write(path, shape, chunks):
+    """Write two autoregressive modes under white noise of unit variance."""
+    sites, n, size = shape
+    rng = np.random.default_rng(0)
+    scores = [lfilter([1], [1, -slope], rng.normal(size=(sites, n))) for slope in (0.8, -0.6)]
+    shapes = np.sqrt(2) * np.cos(np.pi * np.outer([1, 2], (np.arange(size) + 0.5) / size))
+
+    def block(block_info):
+        site, rows, points = (slice(*ends) for ends in block_info[None]["array-location"])
+        source = np.random.default_rng(block_info[None]["chunk-location"])
+        values = source.standard_normal(block_info[None]["chunk-shape"], dtype=np.float32)
+        for score, mode in zip(scores, shapes.astype(np.float32), strict=True):
+            values += score[site, rows, None].astype(np.float32) * mode[points]
+        return values + 288
+
+    meta = np.empty((0, 0, 0), np.float32)
+    data = da.map_blocks(block, chunks=da.empty(shape, chunks=chunks).chunks, meta=meta)
+    stamps = {"time": xr.date_range("1990", periods=n, freq="min")}
+    curves = xr.DataArray(data, stamps, ("site", "time", "x"), "curves")
+    curves.squeeze().to_zarr(path, consolidated=False)
+
+
+def opened(path):
+    return xr.open_zarr(path, consolidated=False)["curves"]
+
+
+def test(path, **options):
+    """Compute all that a test returns but the scores and replicates, which grow with the data."""
+    result = opened(path).fts.dimension(rng=0, **options)
+    result = result.drop_vars(["scores", "null_distribution"]).compute()
+    found = result.dimension.values
+    kept = f", {float(result.variance_kept.min()):.1%} kept" * bool(result.variance_kept.min() < 1)
+    return f"2 in {np.mean(found == 2):.1%}" if found.ndim else f"{found}{kept}"
+
+
+def save(path):
+    result = opened(path).fts.dimension(rng=0)
+    result.to_zarr(path.with_name("result.zarr"), consolidated=False)
+
+
+def one_pass(path, wide):
+    """Only read the chunks, and sum their Gram matrices or lag products in float64."""
+
+    def products(chunk):
+        chunk = chunk.astype(np.float64)
+        if wide:
+            return (chunk @ chunk.T)[None]
+        return np.stack([chunk[:-LAGS].T @ chunk[k:][: len(chunk) - LAGS] for k in range(1, 6)])
+
+    parts = [dask.delayed(products)(chunk) for chunk in opened(path).data.to_delayed().ravel()]
+    while len(parts) > 1:
+        parts = [dask.delayed(sum)(parts[i : i + 3]) for i in range(0, len(parts), 3)]
+    with threadpool_limits(1):
+        parts[0].compute()
+
+
+def on_cluster(path, n_workers):
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "1GB"}
+    with (
+        LocalCluster(n_workers=n_workers, threads_per_worker=1, **options) as cluster,
+        Client(cluster),
+    ):
+        start = time.perf_counter()
+        return test(path, method="ordinary"), time.perf_counter() - start
+
+
+def _timed(work, args, options):
+    start = time.perf_counter()
+    found = work(*args, **options)
+    seconds = time.perf_counter() - start
+    # Linux's own record of the process's largest resident size, in KiB.
+    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    return found, seconds, int(peak) * 1024 / 1e9
+
+
+def measure(work, *args, **options):
+    """Return what the work returns, its seconds and its peak memory in GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_timed, work, args, options).result()
+
+
+@contextmanager
+def archive(shape, chunks, scratch):
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
+        measure(write, Path(folder) / "curves.zarr", shape, chunks)
+        yield Path(folder) / "curves.zarr"
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def described(shape):
+    sizes = " x ".join(f"{size:,}" for size in shape if size > 1)
+    return f"{sizes} ({4e-9 * np.prod(shape):.1f} GB)"
+
+
+def shapes_table(names, scratch):
+    row("Archive", "Dimension", "Test", "Bare pass", "Ratio", "Whole result to Zarr")
+    row(*["---"] * 6)
+    for name in names:
+        with archive(*ARCHIVES[name], scratch) as path:
+            found, seconds, peak = measure(test, path)
+            compared = "", ""
+            if name in ("long", "longer", "wide"):
+                bare = measure(one_pass, path, name == "wide")[1]
+                compared = f"{bare:.0f} s", f"{seconds / bare:.2f}"
+            whole = "{1:.0f} s, {2:.2f} GB".format(*measure(save, path))
+        row(
+            described(ARCHIVES[name][0]), found, f"{seconds:.0f} s, {peak:.2f} GB", *compared, whole
+        )
+
+
+def schemes_table(scratch):
+    methods = ["auto", "ordinary", "thresholded", "thresholded_residual", "wavestrap"]
+    print()
+    row("Archive; 39 replicates", *methods)
+    row(*["---"] * 6)
+    for shape, chunks in [
+        ((1, 500_000, 32), (1, 50_000, 32)),
+        ((1, 200, 100_000), (1, 200, 20_000)),
+    ]:
+        with archive(shape, chunks, scratch) as path:
+            runs = [measure(test, path, method=method, n_resamples=39) for method in methods]
+        row(described(shape), *("{}; {:.0f} s, {:.2f} GB".format(*run) for run in runs))
+
+
+def cluster_study(scratch):
+    shape = 1, 600, 1_000_000
+    with archive(shape, (1, 600, 10_000), scratch) as path:
+        (_, one), (found, two) = (measure(on_cluster, path, count)[0] for count in (1, 2))
+    print(
+        f"\nOrdinary bootstrap of {described(shape)} on workers of 1 GB: dimension {found}, "
+        f"{one:.0f} s on one and {two:.0f} s on two, a speed-up of {one / two:.2f}"
+    )
+
+
+def main():
+    studies = [*ARCHIVES, "schemes", "cluster"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=studies, default=studies)
+    parser.add_argument("--scratch", help="where to write; by default the temporary folder")
+    args = parser.parse_args()
+    shapes_table([name for name in args.only if name in ARCHIVES], args.scratch)
+    if "schemes" in args.only:
+        schemes_table(args.scratch)
+    if "cluster" in args.only:
+        cluster_study(args.scratch)
+
+
+if __name__ == "__main__":
+    main()

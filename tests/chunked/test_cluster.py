@@ -1,0 +1,83 @@
+"""Real worker processes and other schedulers give the in-memory result."""
+
+import time
+
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster, wait
+
+from tests.samples import CALLS, METHODS, assert_same, planted
+
+TEST = {"n_resamples": 59, "max_dimension": 4, "rng": 0}
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    address = {"host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GB", **address) as running:
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as connected:
+        yield connected
+
+
+@pytest.mark.usefixtures("client")
+@pytest.mark.parametrize("method", METHODS)
+def test_row_26_a_cluster_gives_the_same_pvalues(method, curves):
+    found = curves.chunk(time=50).fts.dimension(method=method, batch_size=20, **TEST).compute()
+    expected = curves.fts.dimension(method=method, **TEST)
+    assert_same(found, expected)
+    xr.testing.assert_equal(found.pvalue, expected.pvalue)
+
+
+@pytest.mark.usefixtures("client")
+@pytest.mark.parametrize("call", CALLS)
+def test_every_call_runs_on_a_cluster(call, curves):
+    assert_same(CALLS[call](curves.chunk(time=50)).compute(), CALLS[call](curves))
+
+
+def test_row_26_a_process_pool_gives_the_same(curves):
+    lazy = curves.chunk(time=50).fts.dimension(**TEST)
+    assert_same(lazy.compute(scheduler="processes", num_workers=2), curves.fts.dimension(**TEST))
+
+
+@pytest.mark.usefixtures("client", "small_tiles")
+@pytest.mark.filterwarnings("ignore:.*a subspace")
+@pytest.mark.parametrize("shape", [(300, 16), (40, 576), (192, 192)])
+@pytest.mark.parametrize("persist", [False, True])
+def test_an_archive_goes_from_zarr_through_a_cluster_to_zarr(shape, persist, tmp_path):
+    curves = planted(*shape)
+    curves.chunk(time=70, x=100).to_zarr(tmp_path / "in.zarr")
+    lazy = xr.open_zarr(tmp_path / "in.zarr")["load"]
+    options = TEST | {"method": "ordinary", "batch_size": 30}
+    (lazy.persist() if persist else lazy).fts.dimension(**options).to_zarr(tmp_path / "out.zarr")
+    assert_same(xr.open_zarr(tmp_path / "out.zarr").load(), curves.fts.dimension(**options))
+
+
+@pytest.mark.usefixtures("client")
+def test_the_workers_memory_limit_decides_what_fits(curves):
+    with pytest.raises(MemoryError, match="limit is 1.86 GiB"):
+        curves.chunk().fts.dimension(n_resamples=10**7)
+
+
+def test_replicates_spread_over_workers_and_survive_the_loss_of_one(cluster, client):
+    curves = planted(400, 48)
+    options = TEST | {"method": "ordinary", "n_resamples": 1999}
+    running = client.compute(curves.chunk(time=100).fts.dimension(batch_size=20, **options))
+
+    def workers_with_replicates():
+        return sum("xfts-replicates" in str(keys) for keys in client.has_what().values())
+
+    while workers_with_replicates() < 2:
+        assert not running.done()
+        time.sleep(0.01)
+    victim = next(iter(cluster.workers.values()))
+    pid = victim.pid
+    victim.process.process.kill()
+    assert not running.done()
+    wait(running)
+    assert_same(running.result(), curves.fts.dimension(**options))
+    assert victim.pid != pid

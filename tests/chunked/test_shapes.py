@@ -1,0 +1,159 @@
+"""Long, wide, and long and wide series, against the literal formulas and under any chunks."""
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests import literal
+from tests.samples import METHODS, assert_same, draws, planted, sites
+
+pytestmark = [
+    pytest.mark.usefixtures("small_tiles"),
+    pytest.mark.filterwarnings("ignore:Every test", "ignore:The noise has", "ignore:.*a subspace"),
+]
+
+SHAPES = {"short": (120, 16), "long": (300, 16), "wide": (100, 576), "long and wide": (192, 192)}
+TEST = {"n_resamples": 29, "max_dimension": 3, "rng": 1, "missing": "ignore"}
+
+
+def holed(curves):
+    """Mask two points, and remove some values, some curves and some rows."""
+    curves = curves.copy()
+    curves[:, [0, 5]] = curves[[3, 20, 21]] = curves[7, 2] = curves[30, -1] = np.nan
+    return curves.drop_isel(time=[11, 33])
+
+
+def as_literal(curves):
+    """Apply the rules for holes with xarray's own tools."""
+    whole = curves.resample(time="D").asfreq().dropna("x", how="all")
+    filled = [
+        np.interp(whole.x, whole.x[~np.isnan(row)], row[~np.isnan(row)]) if row.any() else row
+        for row in whole.where(whole.count("x") > 0, 0).values
+    ]
+    return literal.weighted(whole.copy(data=filled).where(whole.count("x") > 0))
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("window", [None, (0.5, 0.3, 0.1)])
+def test_every_shape_gives_the_formulas_fit(shape, window):
+    scales = (3.0, 2.0, 1.0)
+    # The subspace of a long and wide series is exact only for curves of low rank.
+    curves = holed(planted(*SHAPES[shape], scales, 0.0 if shape == "long and wide" else 0.5)) + 288
+    fit = curves.fts.eigen(n_modes=3, aggregate=window, missing="ignore")
+    weighted = as_literal(curves)
+    values, vectors = literal.eigen(weighted, range(1, 6), window)
+    np.testing.assert_allclose(fit.eigenvalues, values[:3], rtol=1e-7)
+    functions = fit.eigenfunctions.dropna("x").values / np.sqrt(len(vectors))
+    np.testing.assert_allclose(abs(functions @ vectors[:, :3]), np.eye(3), atol=1e-6)
+    scores = (weighted - np.nanmean(weighted, axis=0)) @ functions.T
+    np.testing.assert_allclose(fit.scores.resample(time="D").asfreq(), scores, atol=1e-7)
+    mean = np.nanmean(weighted, axis=0) * np.sqrt(len(vectors))
+    np.testing.assert_allclose(fit.mean_curve.dropna("x"), mean, rtol=1e-12)
+    assert (fit.n_filled, fit.n_absent, fit.variance_kept) == (2, 5, 1)
+
+
+def test_a_subspace_finds_the_modes_and_reports_the_variance_that_it_kept():
+    curves = planted(192, 192, noise=2)
+    with pytest.warns(UserWarning, match="analysed in a subspace"):
+        fit = curves.fts.eigen(n_modes=2)
+    weighted = literal.weighted(curves)
+    np.testing.assert_allclose(fit.eigenvalues, literal.eigen(weighted, range(1, 6))[0][:2], 0.02)
+    variances = np.linalg.eigvalsh(np.cov(weighted.T))[::-1]
+    assert variances[:2].sum() < fit.variance_kept * variances.sum() <= variances[:12].sum()
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("method", METHODS)
+def test_chunks_do_not_change_a_test(shape, method):
+    curves = holed(planted(*SHAPES[shape]))
+    if (shape, method) == ("long and wide", "wavestrap"):
+        with pytest.raises(MemoryError, match=r"would need .*iB .* another method="):
+            curves.chunk().fts.dimension(method=method, **TEST)
+        return
+    expected = curves.fts.dimension(method=method, **TEST)
+    uneven = curves.chunk(time=(3, 1, 20, len(curves) - 24), x=curves.x.size // 2 - 1)
+    found = uneven.fts.dimension(method=method, batch_size=17, **TEST).compute()
+    assert_same(found, expected)
+    xr.testing.assert_equal(found.pvalue, expected.pvalue)
+    assert found.dimension >= 2
+
+
+@settings(max_examples=10)
+@given(st.sampled_from(list(SHAPES)), st.integers(2, 200), st.integers(8, 200), st.integers(1, 8))
+def test_any_chunks_and_number_of_threads_give_the_same(shape, rows, points, workers):
+    curves = planted(*SHAPES[shape])
+    lazy = curves.chunk(time=rows, x=points if rows > 20 else -1).fts.dimension(**TEST)
+    with dask.config.set(scheduler="threads" if workers > 1 else "sync", num_workers=workers):
+        assert_same(lazy.compute(), curves.fts.dimension(**TEST))
+
+
+@pytest.mark.parametrize("method", ["ordinary", "thresholded", "wild"])
+def test_a_long_series_draws_residuals_within_its_stretches(method):
+    curves = planted(300, 16)
+    curves[[50, 99, 100, 201]] = np.nan
+    result = curves.fts.decompose("haar", level=2, missing="ignore").fts.dimension(
+        method=method, **TEST
+    )
+    weighted, present = literal.weighted(curves), curves[:, 0].notnull().values
+    if method == "thresholded":
+        weighted[present] = [literal.denoise(curve, "haar", 2) for curve in weighted[present]]
+    centred = weighted - np.nanmean(weighted, axis=0)
+    modes = literal.eigen(weighted, range(1, 6))[1][:, :2]
+    fit = centred @ modes @ modes.T
+    replicates = np.tile(fit, (29, 1, 1))
+    for stretch in range(3):
+        rows = np.flatnonzero(present & (np.arange(300) // 100 == stretch))
+        residuals = (centred - fit)[rows] - (centred - fit)[rows].mean(axis=0)
+        uniform = draws(1, 2, 29, stretch)(rows.size, 0)
+        if method == "wild":
+            replicates[:, rows] += np.where(uniform >= 0.5, 1, -1)[..., None] * residuals
+        else:
+            replicates[:, rows] += residuals[(uniform * rows.size).astype(int)]
+    expected = [literal.eigen(each, range(1, 6))[0][2] for each in replicates]
+    np.testing.assert_allclose(result.null_distribution[2], expected, rtol=1e-7)
+
+
+def test_a_long_series_multiplier_equals_its_formula():
+    curves = planted(300, 6)
+    curves[[50, 99, 100, 201]] = np.nan
+    result = curves.fts.dimension(**TEST).sel(lag_set="all")
+    for d0 in range(3):
+        observed, replicates = literal.multiplier(
+            literal.weighted(curves), range(1, 6), d0, 64, draws(1, d0, 29)
+        )
+        np.testing.assert_allclose(result.statistic[d0], observed, rtol=1e-7)
+        np.testing.assert_allclose(result.null_distribution[d0], replicates, rtol=1e-7)
+
+
+def test_a_wide_wavestrap_in_bands_has_the_distribution_of_a_whole_one(monkeypatch):
+    wavelets = planted(100, 576).fts.decompose("haar", level=2)
+    options = TEST | {"method": "wavestrap", "n_resamples": 99}
+    banded = wavelets.fts.dimension(**options).null_distribution[2]
+    monkeypatch.undo()
+    whole = wavelets.fts.dimension(**options).null_distribution[2]
+    assert not banded.equals(whole)
+    np.testing.assert_allclose(banded.median(), whole.median(), rtol=0.1)
+
+
+@pytest.mark.parametrize("count", [3, 20])
+@pytest.mark.parametrize("chunks", [{"site": 2}, {"time": 7}])
+def test_many_series_are_each_analysed_alone(count, chunks):
+    curves = sites(count, n=60, size=16)
+    curves[1] = np.nan
+    expected = curves.fts.dimension(**TEST)
+    assert_same(curves.chunk(chunks).fts.dimension(**TEST).compute(), expected)
+    for site in (0, count - 1):
+        alone = curves[site].fts.eigen(n_modes=3)
+        assert_same(expected.isel(site=site)[list(alone)], alone)
+
+
+def test_maps_stored_by_time_are_read_in_groups_of_series(monkeypatch):
+    monkeypatch.setattr("xfts._chunked.reading.SWEEP_BYTES", 2**15)
+    curves = sites(20, n=60, size=16)
+    assert_same(curves.chunk(time=5).fts.dimension(**TEST).compute(), curves.fts.dimension(**TEST))
+    monkeypatch.setattr("xfts._chunked.reading.MAX_SWEEPS", 2)
+    with pytest.raises(MemoryError, match="short along the series axis"):
+        curves.chunk(time=5).fts.dimension(**TEST)

@@ -1,0 +1,101 @@
+"""What a fit says, and what can be done with it."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xfts
+from tests.samples import QUICK, assert_same, planted, sites
+
+
+def test_all_modes_rebuild_the_curves_and_none_give_the_mean(curves):
+    fit = curves.fts.eigen(n_modes=24)
+    xr.testing.assert_allclose(fit.fts.reconstruct(), curves)
+    np.testing.assert_allclose(fit.fts.reconstruct(0) - curves.mean("time"), 0, atol=1e-12)
+
+
+def test_a_test_rebuilds_each_series_with_its_own_dimension():
+    curves = xr.concat([planted(scales=(3,)), planted()], "site")
+    result = curves.fts.dimension(alpha=0.01, rng=0)
+    assert result.dimension.values.tolist() == [1, 2]
+    for site, count in enumerate([1, 2]):
+        assert_same(result.fts.reconstruct()[site], result.fts.reconstruct(count)[site])
+
+
+def test_new_curves_are_scored_by_the_stored_mean_and_modes(curves):
+    fit, new = curves[:100].fts.eigen(n_modes=3), curves[100:]
+    expected = ((new - curves[:100].mean("time")) * fit.eigenfunctions).mean("x")
+    xr.testing.assert_allclose(fit.fts.transform(new), expected)
+    xr.testing.assert_allclose(fit.fts.transform(new[0, ::-1]), expected[0])
+    xr.testing.assert_allclose(fit.fts.transform(curves[:100]), fit.scores)
+
+
+def test_new_curves_find_their_own_series():
+    curves = sites(3)
+    fit = curves.fts.eigen(n_modes=2)
+    xr.testing.assert_allclose(fit.fts.transform(curves[[2, 0]]), fit.scores[[2, 0]])
+    xr.testing.assert_allclose(fit.fts.transform(curves[1]), fit.scores[1])
+    with pytest.raises(ValueError, match="do not say which"):
+        fit.fts.transform(planted())
+
+
+def test_curves_on_other_points_are_refused(curves):
+    fit = curves.fts.eigen()
+    with pytest.raises(ValueError, match="24 points along 'x'"):
+        fit.fts.transform(curves[:, 1:])
+    with pytest.raises(ValueError, match="must have the label 0.0"):
+        fit.fts.transform(curves.assign_coords(x=curves.x + 0.5))
+
+
+def test_a_capped_result_says_so_beside_the_other_estimates():
+    curves = planted(400, scales=(9, 8, 1, 1, 1))
+    with pytest.warns(UserWarning, match="capped.*ratio_dimension"):
+        result = curves.fts.dimension(**QUICK)
+    assert (result.capped, result.dimension, result.ratio_dimension) == (True, 4, 2)
+    assert result.explained[:2].sum() > 0.99
+
+
+def test_pvalues_stop_at_the_first_that_does_not_reject(curves):
+    result = curves.fts.dimension(rng=0)
+    assert (result.pvalue[:2] <= 0.05).all()
+    assert result.pvalue[2] > 0.05
+    assert result.pvalue[3:].isnull().all()
+    assert not result.capped
+
+
+def test_a_pvalue_of_exactly_alpha_rejects():
+    # Six larger replicates of 199 at the first lag give 0.035 / 0.7.
+    results = (
+        planted(30, 4, (), seed=seed).fts.dimension(n_resamples=199, rng=0) for seed in range(2000)
+    )
+    on_the_line = next(
+        result
+        for result in results
+        if (result.null_distribution >= result.statistic)[0].sum("replicate").values.tolist()[0]
+        == 6
+        and result.pvalue[0] > 0.049
+    )
+    assert on_the_line.pvalue[0] == 0.05
+    assert on_the_line.dimension >= 1
+
+
+def test_noise_that_swamps_the_modes_gets_a_warning():
+    noise = np.random.default_rng(0).normal(scale=8, size=(100, 1024))
+    with pytest.warns(UserWarning, match="swamps"):
+        result = (xfts.datasets.simulate(100, 2, n_points=1024, rng=0) + noise).fts.dimension(rng=0)
+    assert result.swamped
+
+
+def test_aggregates_are_weighted_sums_with_the_newest_first(curves):
+    expected = 0.5 * curves + 0.3 * curves.shift(time=1) + 0.1 * curves.shift(time=2)
+    xr.testing.assert_allclose(curves.fts.aggregate((0.5, 0.3, 0.1)), expected[2:])
+
+
+def test_aggregates_are_tested_past_their_window_and_in_blocks(curves):
+    aggregated = curves.fts.aggregate((0.5, 0.3, 0.1))
+    result = aggregated.fts.dimension(**QUICK)
+    assert (result.lags, result.block_length) == ([3, 4, 5], 6)
+    assert aggregated.fts.decompose().fts.eigen().lags == [3, 4, 5]
+    assert_same(aggregated.drop_attrs().fts.dimension(range(3, 6), **QUICK), result)
+    with pytest.warns(UserWarning, match="correlated up to lag 2"):
+        aggregated.fts.eigen(5)

@@ -1,0 +1,116 @@
+"""Results save without a warning, and work the same when they are opened again."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from tests.samples import CALLS, QUICK, assert_same, planted, sites
+
+SAVED = Path(__file__).parents[1] / "saved"
+
+
+def reopened(result, path):
+    dataset = result.to_dataset() if isinstance(result, xr.DataArray) else result
+    if path.suffix == ".nc":
+        dataset.to_netcdf(path)
+    else:
+        dataset.to_zarr(path)
+    opened = xr.load_dataset(path, engine="netcdf4" if path.suffix == ".nc" else "zarr")
+    return opened[result.name] if isinstance(result, xr.DataArray) else opened
+
+
+stores = pytest.mark.parametrize("name", ["result.nc", "result.zarr"])
+
+
+@stores
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_every_result_comes_back_whole(call, name, tmp_path):
+    result = call(sites(2))
+    xr.testing.assert_identical(reopened(result, tmp_path / name), result)
+
+
+@stores
+def test_opened_results_work_as_before(name, curves, tmp_path):
+    fit = curves.fts.dimension(1, **QUICK)
+    opened = reopened(fit, tmp_path / f"fit-{name}")
+    xr.testing.assert_identical(opened.fts.reconstruct(), fit.fts.reconstruct())
+    xr.testing.assert_allclose(opened.fts.transform(curves), fit.fts.transform(curves))
+    wavelets = curves.fts.aggregate([1, 1]).fts.decompose("sym4", level=2).fts.threshold(0.1)
+    opened = reopened(wavelets, tmp_path / name)
+    options = QUICK | {"method": "wavestrap"}
+    xr.testing.assert_identical(opened.fts.dimension(**options), wavelets.fts.dimension(**options))
+
+
+AWKWARD = {
+    "time zone": lambda c: c.assign_coords(time=c.indexes["time"].tz_localize("Asia/Tokyo")),
+    "hours in a zone": lambda c: c.assign_coords(
+        time=pd.date_range("2013-11-01", periods=120, freq="h", tz="America/New_York")
+    ),
+    "periods": lambda c: c.assign_coords(time=pd.period_range("2001", periods=120, freq="M")),
+    "categories": lambda c: c.assign_coords(x=pd.CategoricalIndex(list("abcdefghijkl"))),
+    "intervals": lambda c: c.assign_coords(x=pd.interval_range(0, 12)),
+    "durations": lambda c: c.assign_coords(x=pd.timedelta_range(0, periods=12, freq="2h")),
+    "stacked": lambda c: c.expand_dims(a=[1, 2], b=["u"]).stack(site=["a", "b"]),
+    "text": lambda c: c.assign_coords(station="JFK"),
+    "attributes": lambda c: c.assign_coords(x=c.x.assign_attrs(a=None, b=True, c={"d": 1})),
+}
+
+
+@stores
+@pytest.mark.parametrize("change", AWKWARD.values(), ids=AWKWARD)
+def test_coordinates_that_files_refuse_are_made_savable(change, name, tmp_path):
+    curves = change(planted(size=12))
+    for call in ("dimension", "threshold", "forecast", "transform", "aggregate"):
+        result = CALLS[call](curves)
+        xr.testing.assert_equal(reopened(result, tmp_path / f"{call}-{name}"), result)
+
+
+@stores
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_row_28_a_lazy_result_is_saved_as_it_is(call, zarr_format, name, tmp_path):
+    curves = planted().assign_coords(season=("time", np.arange(120) // 30))
+    curves.chunk(time=50, x=10).to_zarr(tmp_path / "in.zarr", zarr_format=zarr_format)
+    lazy = xr.open_zarr(tmp_path / "in.zarr")["load"][7:]
+    assert_same(reopened(call(lazy), tmp_path / name), call(curves[7:]))
+
+
+@stores
+def test_row_28_a_lazy_fold_is_saved_as_it_is(name, tmp_path):
+    stamps = pd.date_range("2013-01-01 05:00", periods=999, freq="h")
+    hourly = xr.DataArray(np.arange(999.0), {"time": stamps}, name="load")
+    hourly.chunk(time=100).to_zarr(tmp_path / "in.zarr", zarr_format=2)
+    lazy = xr.open_zarr(tmp_path / "in.zarr")["load"].fts.fold("D")
+    xr.testing.assert_identical(reopened(lazy, tmp_path / name), hourly.fts.fold("D"))
+
+
+@pytest.mark.parametrize("folder", sorted(SAVED.glob("format_*")), ids=lambda path: path.name)
+def test_results_of_every_released_format_still_work(folder):
+    curves = xr.load_dataarray(folder / "curves.nc")
+    fit, wavelets = (xr.load_dataset(folder / f"{name}.nc") for name in ("fit", "wavelets"))
+    xr.testing.assert_allclose(wavelets.fts.reconstruct(), curves)
+    xr.testing.assert_allclose(fit.fts.reconstruct(fit.sizes["mode"]), curves)
+    xr.testing.assert_allclose(fit.fts.transform(curves), fit.scores)
+    assert_same(wavelets.fts.eigen().eigenvalues, fit.eigenvalues)
+    assert xr.load_dataarray(folder / "aggregated.nc").fts.eigen().lags == [2, 3, 4, 5]
+    today = {"fit": curves.fts.dimension(rng=0), "forecast": curves.fts.forecast(2, n_modes=1)}
+    for name, result in today.items():
+        for key, variable in xr.load_dataset(folder / f"{name}.nc").variables.items():
+            assert result[key].dims == variable.dims
+
+
+def test_the_current_format_has_a_saved_sample(curves):
+    assert (SAVED / f"format_{curves.fts.eigen().xfts_format}" / "fit.nc").exists()
+
+
+def test_a_newer_format_is_refused(curves):
+    for call in (
+        curves.fts.eigen().assign_attrs(xfts_format=2).fts.reconstruct,
+        curves.fts.decompose().assign_attrs(xfts_format=2).fts.eigen,
+        curves.fts.aggregate([1, 1]).assign_attrs(xfts_format=2).fts.eigen,
+    ):
+        with pytest.raises(ValueError, match="xfts_format=2.*Upgrade xfts"):
+            call()

@@ -59,18 +59,15 @@ def opened(path):
     return xr.open_zarr(path, consolidated=False)["curves"]
 
 
-def test(path, **options):
-    """Compute all that a test returns but the scores and replicates, which grow with the data."""
-    result = opened(path).fts.dimension(rng=0, **options)
-    result = result.drop_vars(["scores", "null_distribution"]).compute()
-    found = result.dimension.values
-    kept = f", {float(result.variance_kept.min()):.1%} kept" * bool(result.variance_kept.min() < 1)
-    return f"2 in {np.mean(found == 2):.1%}" if found.ndim else f"{found}{kept}"
-
-
-def save(path):
-    result = opened(path).fts.dimension(rng=0)
-    result.to_zarr(path.with_name("result.zarr"), consolidated=False)
+def test(path, *, scores=True, **options):
+    """Test an archive, write the result to Zarr, and say what it found."""
+    result, out = opened(path).fts.dimension(rng=0, **options), path.with_name("result.zarr")
+    (result if scores else result.drop_vars("scores")).to_zarr(out, mode="w", consolidated=False)
+    saved = xr.open_zarr(out, consolidated=False, drop_variables="time")
+    found, kept = saved.dimension.values, float(saved.variance_kept.min())
+    if found.ndim:
+        return f"2 in {np.mean(found == 2):.1%}"
+    return f"{found}" if kept == 1 else f"{found}, with {kept:.1%} of the variance"
 
 
 def one_pass(path, wide):
@@ -133,19 +130,18 @@ def described(shape):
 
 
 def shapes_table(names, scratch):
-    row("Archive", "Dimension", "Test", "Bare pass", "Ratio", "Whole result to Zarr")
+    row("Archive", "Dimension", "Peak memory", "Time", "Bare pass", "Ratio")
     row(*["---"] * 6)
     for name in names:
         with archive(*ARCHIVES[name], scratch) as path:
-            found, seconds, peak = measure(test, path)
-            compared = "", ""
-            if name in ("long", "longer", "wide"):
-                bare = measure(one_pass, path, name == "wide")[1]
-                compared = f"{bare:.0f} s", f"{seconds / bare:.2f}"
-            whole = "{1:.0f} s, {2:.2f} GB".format(*measure(save, path))
-        row(
-            described(ARCHIVES[name][0]), found, f"{seconds:.0f} s, {peak:.2f} GB", *compared, whole
-        )
+            label, long = described(ARCHIVES[name][0]), name in ("long", "longer")
+            runs = {label: measure(test, path)}
+            if long:  # The scores take a pass of their own.
+                runs["the same, without `scores`"] = measure(test, path, scores=False)
+            bare = measure(one_pass, path, not long)[1] if long or name == "wide" else None
+        for label, (found, seconds, peak) in runs.items():
+            compared = (f"{bare:.0f} s", f"{seconds / bare:.2f}") if bare else ("", "")
+            row(label, found, f"{peak:.2f} GB", f"{seconds:.0f} s", *compared)
 
 
 def schemes_table(scratch):

@@ -179,7 +179,7 @@ def _series(tiles: Tiles, stream: int) -> tuple[dict[str, Ref], list[Ref]]:
     scores = [
         run.on_tile("collect", _place_scores, ref, (1, size, settings.n_modes), always=True)
         for ref, size in zip(
-            frame.scan("scores", _scores, projection, after=projection),
+            frame.scan("scores", _scores, projection, after=projection, in_order=True),
             tiles.plan.chunks[0],
             strict=True,
         )

@@ -90,7 +90,8 @@ def _scan(
         return step, *(refs[at[0]] for refs in whole), *(refs[tile] for refs in timed)
 
     source = Source(run, data, (*chunks, data.shape[2:]))
-    return source.scan(name, _each_series, args, run.call("wait", len, marks) if marks else None)
+    after = run.call("wait", len, marks) if marks else None
+    return source.scan(name, _each_series, args, after, in_order=True)
 
 
 def _join(run: Runner, name: str, refs: list[Ref], chunks: tuple[Index, ...]) -> Data:

@@ -1,29 +1,11 @@
 """The refusal, before any work, of requests that cannot fit."""
 
-import sys
-from contextlib import suppress
-
-import dask
-import psutil
-from dask.utils import format_bytes, parse_bytes
+from dask.utils import format_bytes
 
 from xfts._chunked.plan import Plan, Route
+from xfts._chunked.resources import memory_limit
 
 MAX_TASKS = 2_000_000
-
-
-def memory_limit(*, lazy: bool) -> int:
-    """Return the bytes that a task may use: as configured, on a worker, or on this machine."""
-    if (configured := dask.config.get("xfts.memory-limit", None)) is not None:
-        return int(parse_bytes(configured))
-    if lazy and "distributed" in sys.modules:
-        with suppress(ValueError):  # No client is running.
-            workers = sys.modules["distributed"].get_client().scheduler_info()["workers"]
-            if limits := [
-                each["memory_limit"] for each in workers.values() if each["memory_limit"]
-            ]:
-                return int(min(limits))
-    return int(psutil.virtual_memory().total)
 
 
 def require_memory(n_values: int, purpose: str, way_out: str, *, lazy: bool) -> None:
@@ -46,6 +28,9 @@ def check_plan(plan: Plan, n_series: int, *, lazy: bool) -> None:
         ((3 + copies) * plan.grid.size * settings.n_modes, "the eigenfunctions", fewer),
         (0 if lazy else n_series * plan.n_rows * settings.n_modes, "the scores", fewer),
     ]
+    rows, points = map(max, plan.chunks)
+    shorter = "Give each worker more memory, or analyse a shorter period."
+    needs.append((3 * rows * points + plan.n_rows, "a tile and the calendar", shorter))
     if plan.held:
         size = plan.width * (3 * plan.width + 2 * plan.length)
         needs.append((size, "the kernel", "Give each worker more memory, or coarsen the curves."))

@@ -21,6 +21,7 @@ HELD_CURVES = 4096  # The longest series whose curves' coordinates are held in o
 STRETCH_CURVES = 2**15
 TILE_VALUES = 2**22
 BAND_POINTS = 4096
+MANY_TILES = 2**12
 MOMENT_VALUES = 2**24  # The most values that a long series' lag products may hold.
 SKETCH_RANK = 128
 
@@ -111,12 +112,20 @@ class Plan:
         """The parts of a curve that are read apart."""
         if self.route is Route.POINTS:
             return [self.grid]
-        return self.grid.bands(2 * TILE_VALUES // self.length if self.held else BAND_POINTS)
+        if self.held:
+            return self.grid.bands(2 * self._growth * TILE_VALUES // self.length)
+        return self.grid.bands(math.isqrt(self._growth) * BAND_POINTS)
+
+    @property
+    def _growth(self) -> int:
+        """How much larger the tiles of a huge archive are, so that its graph stays workable."""
+        return min(max(self.length * self.grid.size // (MANY_TILES * TILE_VALUES), 1), 16)
 
     @cached_property
     def stretches(self) -> list[Stretch]:
         """The parts of the calendar that are read apart, less any that hold no row."""
-        limit = min(STRETCH_CURVES, TILE_VALUES // max(band.size for band in self.bands))
+        values = TILE_VALUES // 2 if self.route is Route.POINTS else TILE_VALUES
+        limit = self._growth * min(STRETCH_CURVES, values // max(band.size for band in self.bands))
         stretches = []
         for index, span in enumerate(
             slices(even_chunks(self.length, self.length if self.held else limit))

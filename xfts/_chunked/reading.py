@@ -17,6 +17,7 @@ import numpy as np
 from dask.task_spec import GraphNode, Task, TaskRef
 from dask.utils import format_bytes, key_split
 
+from xfts._chunked.resources import n_threads
 from xfts._chunked.runner import SKIP, Data, Graph, Ref, Runner, is_lazy, is_summary
 
 KEEP_BYTES = 2**27  # An array up to this size is read once, and kept between passes.
@@ -59,8 +60,15 @@ class Source:
         step: Callable[..., Any],
         args: Callable[[Index], tuple[Any, ...]],
         after: Ref = None,
+        *,
+        in_order: bool = False,
     ) -> dict[Index, Ref]:
-        """Run ``step(tile, *args(index))`` on each tile, reading none until ``after`` is done."""
+        """Run ``step(tile, *args(index))`` on each tile, reading none until ``after`` is done.
+
+        Results that are not summed give dask no reason to take neighbouring tiles together, and
+        the unused ends of stored chunks then pile up. ``in_order`` lets reads run only so far
+        ahead of the steps.
+        """
         run, results = self._run, {}
         if not self._sweeps:
             cuts = [slices(sizes) for sizes in self._chunks]
@@ -73,33 +81,42 @@ class Source:
         for sweep in self._sweeps:
             # Waiting on a mark, and not on the results, lets dask release them.
             marks = [run.call("wait", _done, ref) for ref in waits]
-            tiles = sweep.read(run, run.call("wait", _done, marks) if marks else None)
-            waits = [run.on_tile(name, step, tile, *args(at)) for at, tile in tiles.items()]
-            results.update(zip(tiles, waits, strict=True))
+            gate = run.call("wait", _done, marks) if marks else None
+            own = run.blocks_of(sweep.array)
+            ahead = max(4 * n_threads(), len(own) // 64) if in_order else len(own)
+            copies: dict[Any, Any] = {}
+            waits = []
+            for index, tile in zip(sweep.indices, own, strict=True):
+                if gate is not None and len(waits) >= ahead:
+                    gate = run.call("wait", _done, gate, waits[-ahead])
+                read = tile if gate is None else sweep.copy(run, tile.key, gate, copies)
+                waits.append(run.on_tile(name, step, read, *args(index)))
+            results.update(zip(sweep.indices, waits, strict=True))
         return dict(sorted(results.items()))
 
     @property
     def n_tasks(self) -> int:
         """About how many tasks one pass adds to a graph."""
         tiles = math.prod(map(len, self._chunks))
-        return tiles + sum(len(sweep.tasks) for sweep in self._sweeps)
+        return tiles + sum(sweep.n_tasks for sweep in self._sweeps)
 
 
 class _Sweep:
     """The tiles that are read together; ``offset`` is the index of the first."""
 
     def __init__(self, array: Data, chunks: Chunks, offset: Index) -> None:
-        self._array = array.rechunk(chunks, method="tasks")
-        self._keys = {
-            tuple(map(int, np.add(index, offset))): (self._array.name, *index)
-            for index in np.ndindex(*self._array.numblocks)
-        }
+        self.array = array.rechunk(chunks, method="tasks")
+        self.indices = [
+            tuple(map(int, np.add(index, offset))) for index in np.ndindex(*self.array.numblocks)
+        ]
+        # A peer-to-peer shuffle keeps state on the scheduler, and cannot be run twice.
+        self._repeatable = not any("barrier" in str(name) for name in self.array.dask.layers)
 
     @cached_property
-    def tasks(self) -> dict[Any, tuple[Any, list[Any]]]:
+    def _tasks(self) -> dict[Any, tuple[Any, list[Any]]]:
         """Each key that a pass computes anew, with its task and the keys that this takes."""
-        graph, tasks = dict(self._array.__dask_graph__()), {}
-        wanted = list(self._keys.values())
+        graph, tasks = dict(self.array.__dask_graph__()), {}
+        wanted = list(dask.core.flatten(self.array.__dask_keys__()))
         while wanted:
             key = wanted.pop()
             if key not in tasks and not is_summary(graph[key]):
@@ -108,27 +125,34 @@ class _Sweep:
                 wanted += needs
         return tasks
 
-    def read(self, run: Graph, gate: Ref) -> dict[Index, Ref]:
-        """Return the tiles: the array's own, or with a ``gate``, a copy that waits for it."""
-        own = dict(zip(self._keys, run.blocks_of(self._array), strict=True))
-        # A peer-to-peer shuffle keeps state on the scheduler, and cannot be run twice.
-        if gate is None or any("barrier" in str(name) for name in self._array.dask.layers):
-            return own
-        copies = {
-            key: run.key("read-" + key_split(key).removeprefix("xfts-").removeprefix("read-"))
-            for key, (task, needs) in self.tasks.items()
-            if needs or dask.core.istask(task)
-        }
-        for key, (task, needs) in self.tasks.items():
-            if key not in copies:
+    @property
+    def n_tasks(self) -> int:
+        """The number of tasks that read all the tiles."""
+        return len(self._tasks)
+
+    def copy(self, run: Graph, tile: Any, gate: Ref, copies: dict[Any, Any]) -> Ref:
+        """Copy the tasks behind a tile, but for those in ``copies``, and let them wait."""
+        fresh, wanted = [], [tile] * self._repeatable
+        while wanted:
+            key = wanted.pop()
+            if key in copies or key not in self._tasks:
+                continue
+            task, needs = self._tasks[key]
+            if not needs and not dask.core.istask(task):  # Data that is already in memory.
                 run.tasks[key] = task
                 continue
+            label = key_split(key).removeprefix("xfts-").removeprefix("read-")
+            copies[key] = run.key(f"read-{label}")
+            fresh.append(key)
+            wanted += needs
+        for key in fresh:
+            task, needs = self._tasks[key]
             inputs = [TaskRef(copies.get(need, need)) for need in needs]
             if copies.keys().isdisjoint(needs):
                 inputs.append(gate)
-            replay = _Replay(key, task, needs, is_tile=key[0] == self._array.name)
+            replay = _Replay(key, task, needs, is_tile=key == tile)
             run.tasks[copies[key]] = Task(copies[key], replay, *inputs)
-        return {index: TaskRef(copies.get(key, key)) for index, key in self._keys.items()}
+        return TaskRef(copies.get(tile, tile))
 
 
 class _Unread(enum.Enum):

@@ -12,6 +12,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
+from xfts._chunked.resources import release_memory
 from xfts._core.threads import single_blas_thread
 
 # A step's result, or a reference to it in a graph. Only later steps may look inside.
@@ -98,7 +99,7 @@ class Graph(Runner):
         return self._add(name, _run_summary, step, always, *args)
 
     def on_tile(self, name: str, step: Callable[..., Any], *args: Any, always: bool = False) -> Ref:
-        return self._add(name, _run_task, step, always, *args)
+        return self._add(name, _run_on_tile, step, always, *args)
 
     def _add(self, name: str, runner: Callable[..., Any], *args: Any) -> Ref:
         key = self.key(name)
@@ -147,13 +148,15 @@ def _run(step: Callable[..., Any], always: bool, *args: Any) -> Any:
     return SKIP if not always and any(skipped) else step(*args)
 
 
-def _run_task(step: Callable[..., Any], always: bool, *args: Any) -> Any:
+def _run_summary(step: Callable[..., Any], always: bool, *args: Any) -> Any:
     with single_blas_thread():
         return _run(step, always, *args)
 
 
-def _run_summary(*args: Any) -> Any:
-    return _run_task(*args)
+def _run_on_tile(step: Callable[..., Any], always: bool, tile: Any, *args: Any) -> Any:
+    if getattr(tile, "nbytes", 0) >= 2**22:
+        release_memory()
+    return _run_summary(step, always, tile, *args)
 
 
 def _sum(parts: list[Any]) -> Any:

@@ -45,7 +45,8 @@ class Tiles:
         self.source = Source(run, data, ((1,), *plan.chunks))
         weights = run.call("weights", checked_weights, run.item(weights, 0))
         by_band = [run.item(weights, band.points) for band in plan.bands]
-        found = self._grid(self.source.scan("survey", _survey, lambda at: (by_band[at[2]],)))
+        count = np.min_scalar_type(plan.grid.size)  # A long series keeps a count for each curve.
+        found = self._grid(self.source.scan("survey", _survey, lambda at: (by_band[at[2]], count)))
         points = [
             run.total("survey-sum", [run.item(ref, 0) for ref in band])
             for band in zip(*found, strict=True)
@@ -64,6 +65,8 @@ class Tiles:
         args: Callable[[int, int], tuple[Any, ...]],
         denoise: Wavelet | None,
         after: Ref = None,
+        *,
+        in_order: bool = False,
     ) -> list[list[Ref]]:
         """Run ``step(cleaned tile, *args(stretch, band))``; return results by stretch and band."""
         stretches, bands = self.plan.stretches, self.plan.bands
@@ -81,6 +84,7 @@ class Tiles:
                 _on_clean,
                 lambda at: (*place(at), step, *args(*at[1:])),
                 self.series if after is None else after,
+                in_order=in_order,
             )
         )
 
@@ -89,8 +93,9 @@ class Tiles:
         return [[results[0, s, b] for b in bands] for s in range(len(self.plan.stretches))]
 
 
-def _survey(tile: Array, weights: Array) -> tuple[Array, Array]:
-    return survey(tile[0], weights)
+def _survey(tile: Array, weights: Array, count: np.dtype) -> tuple[Array, Array]:
+    points, rows = survey(tile[0], weights)
+    return points, rows.astype(count)
 
 
 def _take_census(points: list[Array], rows: list[Array], weights: Array) -> Census:

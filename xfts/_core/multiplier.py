@@ -22,6 +22,7 @@ from xfts._core.summary import Summary, Timeline, summarise
 HELD_BLOCKS = 128
 STREAMED_BLOCKS = 64
 _PANEL = 512
+_MOST_VALUES = 2**24
 
 
 def assign_blocks(ranks: Array, size: int, most: int, shortest: int) -> Array:
@@ -75,7 +76,11 @@ def _form(model: Model, terms: Terms, left: Array, shortest: int) -> "_FromProdu
     assert isinstance(model, HeldModel)
     blocks = assign_blocks(np.arange(model.size), model.size, HELD_BLOCKS, shortest)
     timeline = Timeline(model.positions, blocks, model.positions[-1] + 1 - terms.reach)
-    if (blocks[-1] + 1) * len(terms.lags) * model.centre.size**2 > np.ptp(model.positions) ** 2:
+    count, width, n_lags = blocks[-1] + 1, model.centre.size, len(terms.lags)
+    # Rough operation counts. Products are turned once, but Gram matrices made for each test.
+    values = count * n_lags * width**2
+    grams = 3 * np.ptp(model.positions) ** 2 * (4 * width + 2 * count + 30 * n_lags)
+    if values > _MOST_VALUES or values * (4 * width + count) > grams:
         return _FromGrams(model, timeline, *sides)
     return _FromProducts(model, summarise(model.curves, timeline, terms.lags), *sides)
 

@@ -110,6 +110,8 @@ def savable_coord(variable: xr.Variable) -> xr.Variable:
     plain = isinstance(variable.dtype, np.dtype) and variable.dtype.kind not in "OU"
     if plain and variable.ndim != 1:
         return xr.Variable(variable.dims, variable.values, attrs)
+    if plain and isinstance(variable, xr.IndexVariable) and variable.dtype.kind in "iufmM":
+        return xr.IndexVariable(variable.dims, variable.to_index(), attrs)  # Shares the labels.
     labels = variable.to_index() if variable.ndim == 1 else pd.Index(variable.values.ravel())
     values = _plain_labels(labels, attrs)
     return xr.Variable(variable.dims, values.reshape(variable.shape), attrs)

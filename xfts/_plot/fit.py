@@ -20,9 +20,9 @@ def summary(fit: xr.Dataset, n_modes: int | None = None, *, fig: Figure | None =
     count = _n_panels(fit, n_modes)
     fig = fig or plt.figure(figsize=(11, 6.5), layout="constrained")
     rows = fig.add_gridspec(2, 1)
-    left, right = map(fig.add_subplot, rows[0].subgridspec(1, 2))
-    eigenvalues(fit, left)
-    scores(fit, n_modes, right)
+    top = rows[0].subgridspec(1, 2)
+    eigenvalues(fit, fig.add_subplot(top[0]))
+    scores(fit, n_modes, fig.add_subplot(top[1]))
     eigenfunctions(fit, n_modes, rows[1].subgridspec(1, count).subplots())
     fig.suptitle(caption(fit))
     return fig

@@ -1,8 +1,10 @@
+import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.samples import planted
 
+matplotlib.use("agg")
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -59,7 +59,7 @@ def opened(path):
     return xr.open_zarr(path, consolidated=False)["curves"]
 
 
-def test(path, *, scores=True, **options):
+def run_test(path, *, scores=True, **options):
     """Test an archive, write the result to Zarr, and say what it found."""
     result, out = opened(path).fts.dimension(rng=0, **options), path.with_name("result.zarr")
     (result if scores else result.drop_vars("scores")).to_zarr(out, mode="w", consolidated=False)
@@ -95,7 +95,7 @@ def on_cluster(path, n_workers):
         Client(cluster),
     ):
         start = time.perf_counter()
-        return test(path, method="ordinary"), time.perf_counter() - start
+        return run_test(path, method="ordinary"), time.perf_counter() - start
 
 
 def _timed(work, args, options):
@@ -135,9 +135,9 @@ def shapes_table(names, scratch):
     for name in names:
         with archive(*ARCHIVES[name], scratch) as path:
             label, long = described(ARCHIVES[name][0]), name in ("long", "longer")
-            runs = {label: measure(test, path)}
+            runs = {label: measure(run_test, path)}
             if long:  # The scores take a pass of their own.
-                runs["the same, without `scores`"] = measure(test, path, scores=False)
+                runs["the same, without `scores`"] = measure(run_test, path, scores=False)
             bare = measure(one_pass, path, not long)[1] if long or name == "wide" else None
         for label, (found, seconds, peak) in runs.items():
             compared = (f"{bare:.0f} s", f"{seconds / bare:.2f}") if bare else ("", "")
@@ -154,7 +154,7 @@ def schemes_table(scratch):
         ((1, 200, 100_000), (1, 200, 20_000)),
     ]:
         with archive(shape, chunks, scratch) as path:
-            runs = [measure(test, path, method=method, n_resamples=39) for method in methods]
+            runs = [measure(run_test, path, method=method, n_resamples=39) for method in methods]
         row(described(shape), *("{}; {:.0f} s, {:.2f} GB".format(*run) for run in runs))
 
 

@@ -1,0 +1,38 @@
+"""The embedded data and the simulation."""
+
+import numpy as np
+import pytest
+from statsmodels.datasets import elnino
+
+import xfts
+
+
+def test_elnino_is_the_table_in_statsmodels():
+    found = xfts.datasets.load("elnino")
+    np.testing.assert_array_equal(found, elnino.load_pandas().data.iloc[:, 1:])
+    assert (found.units, found.license) == ("degC", "public domain")
+
+
+def test_new_york_keeps_its_gaps_and_its_zone():
+    found = xfts.datasets.load("nyc_temperature")
+    assert found.dims == ("station", "time")
+    assert str(found.indexes["time"].tz) == "America/New_York"
+    assert found.count() == 26_114  # The weather table has 26,115 rows, one with no temperature.
+    assert found.max() == pytest.approx((100.04 - 32) / 1.8)
+
+
+def test_an_unknown_name_lists_the_known_ones():
+    with pytest.raises(ValueError, match="'elnino', 'nyc_temperature'"):
+        xfts.datasets.load("lanina")
+
+
+@pytest.mark.parametrize("window", [None, (0.5, 0.3, 0.1)])
+def test_a_long_simulation_has_the_true_eigenvalues(window):
+    curves = xfts.datasets.simulate(300_000, 2, n_points=16, rng=0)
+    expected = xfts.datasets.true_eigenvalues(2, aggregate=window)
+    found = curves.fts.eigen(n_modes=2, aggregate=window).eigenvalues
+    np.testing.assert_allclose(found, expected, rtol=0.1 if window is None else 0.3)
+
+
+def test_the_simulation_has_ten_noise_terms():
+    assert np.linalg.matrix_rank(xfts.datasets.simulate(100, 4, rng=0)) == 14

@@ -1,0 +1,79 @@
+"""The examples, and the code in the README and the manual, run as they stand."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
+
+import xfts
+
+ROOT = Path(__file__).parents[2]
+PAGES = [
+    p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if "```python" in p.read_text("utf-8")
+]
+
+
+@pytest.fixture(autouse=True)
+def _scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def script(name, *args):
+        monkeypatch.setattr(sys, "argv", [name, *args])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return script
+
+
+@pytest.mark.filterwarnings("ignore:.*has holes")
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+def test_a_pages_code_runs(page):
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    assert blocks
+    exec(compile("\n".join(blocks), page.name, "exec"), {})
+
+
+def test_the_quickstart_gives_a_dimension_for_each_airport(run):
+    assert re.findall(r"(\w+): dimension (\d)", run("quickstart.py")) == [
+        ("EWR", "3"),
+        ("JFK", "3"),
+        ("LGA", "3"),
+    ]
+    assert Path("quickstart.png").exists()
+
+
+@pytest.mark.filterwarnings("ignore:Every test")
+@pytest.mark.parametrize("story", ["climate", "energy", "densities"])
+@pytest.mark.parametrize("own_file", [False, True])
+def test_a_story_runs_on_its_own_data_or_on_a_file(story, own_file, run):
+    years = xfts.datasets.load("elnino")
+    files = {"climate": "sst.nc", "energy": "load.csv", "densities": "samples.csv"}
+    months = years.stack(t=["time", "month"]).reset_index("t", drop=True).rename(t="time")
+    months.assign_coords(time=pd.date_range("1950", periods=732, freq="MS")).to_netcdf("sst.nc")
+    hourly = xfts.datasets.load("nyc_temperature")[0].to_series()
+    hourly.tz_localize(None).to_csv("load.csv")
+    years.to_pandas().to_csv("samples.csv")
+    assert "imension" in run(f"{story}.py", *(["--file", files[story]] if own_file else []))
+    assert Path(f"{story}.png").exists()
+
+
+def test_the_cluster_example_finds_the_simulated_dimension():
+    done = subprocess.run(
+        [sys.executable, ROOT / "examples/cluster.py"], capture_output=True, text=True
+    )
+    assert "Dimension 3;" in done.stdout, done.stderr
+
+
+@pytest.mark.parametrize("study", ["table2", "theorem1"])
+def test_a_study_has_a_quick_mode(study, run):
+    assert run(f"paper/{study}.py", "--quick").count("\n| ") >= 3

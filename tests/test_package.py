@@ -1,0 +1,42 @@
+"""What the package imports, and what it offers."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import xfts
+
+LAYERS = ["_core", "_chunked", "_labelled", "_plot", "_accessor"]
+
+
+def test_importing_loads_no_optional_package():
+    code = "import sys, xfts; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert "xfts" in loaded.stdout.split()
+    assert not {"matplotlib", "statsmodels", "distributed"} & set(loaded.stdout.split())
+
+
+def test_imports_point_one_way():
+    banned = {"_core": {"dask", "xarray", "pandas"}, "_chunked": {"xarray", "pandas"}}
+    for index, layer in enumerate(LAYERS):
+        for path in (Path(xfts.__file__).parent / layer).glob("*.py"):
+            names = re.findall(
+                r"^\s*(?:from|import) (?:xfts\.)?(\w+)", path.read_text("utf-8"), re.M
+            )
+            assert not set(names) & {*LAYERS[index + 1 :], *banned.get(layer, ())}, path
+
+
+def test_the_public_calls_are_the_released_ones():
+    def public(accessor):
+        return " ".join(name for name in dir(accessor) if not name.startswith("_"))
+
+    assert public(xfts.DataArrayAccessor) == (
+        "aggregate decompose dimension eigen fold forecast plot sqrt_density to_density"
+    )
+    assert public(xfts.DatasetAccessor) == (
+        "dimension eigen plot plot_eigenfunctions plot_eigenvalues plot_scores reconstruct "
+        "threshold transform"
+    )

@@ -11,7 +11,7 @@ import xarray as xr
 from dask.callbacks import Callback
 from dask.utils import key_split
 
-from tests.samples import CALLS, METHODS, assert_same, no_computing, planted
+from tests.samples import CALLS, METHODS, assert_same, no_computing, planted, sites
 from xfts._core.schemes import Stream
 
 TEST = {"n_resamples": 29, "rng": 0}
@@ -84,6 +84,29 @@ def test_a_later_pass_does_not_repeat_the_passes_of_an_earlier_call():
     lazy, reads = counted(planted(300, 16))
     lazy.fts.decompose().fts.dimension(**TEST).dimension.compute()
     assert set(reads.values()) == {3}
+
+
+@pytest.mark.usefixtures("small_tiles")
+def test_one_of_many_series_is_computed_alone():
+    result = sites(20, n=60, size=16).chunk(site=1).fts.eigen()
+    assert sum(n for name, n in tasks_run(result.eigenvalues[-1]).items() if "analyse" in name) == 1
+
+
+@pytest.mark.usefixtures("small_tiles")
+def test_the_chunks_in_memory_do_not_grow_with_the_archive():
+    def peak(n):
+        held = []
+
+        def count(key, result, graph, state, worker):
+            reads = (value for name, value in state["cache"].items() if "read" in key_split(name))
+            held.append(sum(getattr(value, "nbytes", 0) for value in reads))
+
+        lazy = counted(planted(n, 256), rows=50)[0].chunk(x=100)
+        with Callback(posttask=count), dask.config.set(num_workers=1):
+            lazy.fts.eigen(n_modes=2).compute()
+        return max(held)
+
+    assert 0 < peak(1600) < 1.5 * peak(400)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -179,7 +179,7 @@ def _series(tiles: Tiles, stream: int) -> tuple[dict[str, Ref], list[Ref]]:
     scores = [
         run.on_tile("collect", _place_scores, ref, (1, size, settings.n_modes), always=True)
         for ref, size in zip(
-            frame.scan("scores", _scores, projection, after=projection, in_order=True),
+            frame.scan("scores", _scores, projection, after=projection),
             tiles.plan.chunks[0],
             strict=True,
         )
@@ -206,7 +206,8 @@ def _spectrum(model: Model) -> dict[str, Any]:
 def _functions(lifted: tuple[Array, Array, float], series: Series) -> dict[str, Array]:
     mean, modes, _ = lifted
     roots = series.census.root_weights
-    functions = ratio(orthonormal(modes, roots > 0), roots[:, None])
+    functions = orthonormal(modes, roots > 0)
+    functions *= ratio(1.0, roots)[:, None]
     signs = signs_of_peaks(functions)
     functions *= signs
     functions[roots == 0] = np.nan

@@ -91,7 +91,7 @@ def _scan(
 
     source = Source(run, data, (*chunks, data.shape[2:]))
     after = run.call("wait", len, marks) if marks else None
-    return source.scan(name, _each_series, args, after, in_order=True)
+    return source.scan(name, _each_series, args, after)
 
 
 def _join(run: Runner, name: str, refs: list[Ref], chunks: tuple[Index, ...]) -> Data:

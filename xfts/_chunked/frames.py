@@ -30,14 +30,11 @@ class Frame:
         step: Callable[..., Any],
         *args: Any,
         after: Ref = None,
-        in_order: bool = False,
     ) -> list[Ref]:
         """Run ``step(coordinates, series, stretch, *args)`` on each stretch."""
         places = [(self.tiles.series, stretch, *args) for stretch in self.plan.stretches]
         if self._coordinates is None:
-            grid = self.tiles.scan(
-                name, step, lambda s, _: places[s], self.denoise, after, in_order=in_order
-            )
+            grid = self.tiles.scan(name, step, lambda s, _: places[s], self.denoise, after)
             return [row[0] for row in grid]
         pairs = zip(self._coordinates, places, strict=True)
         return [self.run.call(name, step, curves, *place) for curves, place in pairs]

@@ -1,15 +1,20 @@
 """Passes over an array's tiles that never keep the array in memory.
 
 Dask computes a key once. Two passes over the same keys would therefore hold every chunk from
-the first until the second. A later pass here reads through a copy of the array's tasks, which
-waits for the result that the pass needs, and does nothing if that was skipped.
+the first until the second. A pass here reads through a copy of the array's tasks, which waits
+for the result that the pass needs, and does nothing if that was skipped.
+
+Each read also waits for the step some tiles before it. Left to itself, dask takes tiles in an
+order that lets the unused ends of stored chunks pile up.
 """
 
 import enum
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise, product
+from operator import add, itemgetter
 from typing import Any
 
 import dask.core
@@ -23,6 +28,7 @@ from xfts._chunked.runner import SKIP, Data, Graph, Ref, Runner, is_lazy, is_sum
 KEEP_BYTES = 2**27  # An array up to this size is read once, and kept between passes.
 SWEEP_BYTES = 2**28
 MAX_SWEEPS = 256
+_MOST_WAVES = 64  # The read-ahead never serialises a pass more than this, on any cluster.
 
 Index = tuple[int, ...]
 Chunks = tuple[tuple[int, ...], ...]
@@ -60,14 +66,10 @@ class Source:
         step: Callable[..., Any],
         args: Callable[[Index], tuple[Any, ...]],
         after: Ref = None,
-        *,
-        in_order: bool = False,
     ) -> dict[Index, Ref]:
         """Run ``step(tile, *args(index))`` on each tile, reading none until ``after`` is done.
 
-        Results that are not summed give dask no reason to take neighbouring tiles together, and
-        the unused ends of stored chunks then pile up. ``in_order`` lets reads run only so far
-        ahead of the steps.
+        With nothing to wait for, tiles stay independent, so that a selection computes only its own.
         """
         run, results = self._run, {}
         if not self._sweeps:
@@ -77,21 +79,22 @@ class Source:
                 results[index] = run.on_tile(name, step, tile, *args(index))
             return results
         assert isinstance(run, Graph)
-        waits = [] if after is None or self._data.nbytes <= KEEP_BYTES else [after]
+        if len(self._sweeps) == 1 and (after is None or self._data.nbytes <= KEEP_BYTES):
+            (sweep,) = self._sweeps
+            tiles = zip(np.ndindex(*sweep.array.numblocks), run.blocks_of(sweep.array), strict=True)
+            return {at: run.on_tile(name, step, tile, *args(at)) for at, tile in tiles}
+        # Waiting on marks, and not on the results, lets dask release those.
+        gate, waiting = run.call("wait", _done, after), deque[Ref]()
+        ahead = max(4 * n_threads(), math.prod(map(len, self._chunks)) // _MOST_WAVES)
         for sweep in self._sweeps:
-            # Waiting on a mark, and not on the results, lets dask release them.
-            marks = [run.call("wait", _done, ref) for ref in waits]
-            gate = run.call("wait", _done, marks) if marks else None
-            own = run.blocks_of(sweep.array)
-            ahead = max(4 * n_threads(), len(own) // 64) if in_order else len(own)
+            run.blocks_of(sweep.array)
             copies: dict[Any, Any] = {}
-            waits = []
-            for index, tile in zip(sweep.indices, own, strict=True):
-                if gate is not None and len(waits) >= ahead:
-                    gate = run.call("wait", _done, gate, waits[-ahead])
-                read = tile if gate is None else sweep.copy(run, tile.key, gate, copies)
-                waits.append(run.on_tile(name, step, read, *args(index)))
-            results.update(zip(sweep.indices, waits, strict=True))
+            for index, key in sweep.tiles.items():
+                while len(waiting) >= (ahead if copies else 1):
+                    gate = run.call("wait", _done, gate, run.call("wait", _done, waiting.popleft()))
+                tile = sweep.copy(run, key, gate, copies)
+                results[index] = run.on_tile(name, step, tile, *args(index))
+                waiting.append(results[index])
         return dict(sorted(results.items()))
 
     @property
@@ -106,9 +109,10 @@ class _Sweep:
 
     def __init__(self, array: Data, chunks: Chunks, offset: Index) -> None:
         self.array = array.rechunk(chunks, method="tasks")
-        self.indices = [
-            tuple(map(int, np.add(index, offset))) for index in np.ndindex(*self.array.numblocks)
-        ]
+        # The ends of stored chunks wait for the next row of tiles: go the way that leaves fewest.
+        axes = np.argsort(np.divide(array.chunksize, array.shape), kind="stable")
+        indices = sorted(np.ndindex(*self.array.numblocks), key=itemgetter(*axes.tolist()))
+        self.tiles = {tuple(map(add, at, offset)): (self.array.name, *at) for at in indices}
         # A peer-to-peer shuffle keeps state on the scheduler, and cannot be run twice.
         self._repeatable = not any("barrier" in str(name) for name in self.array.dask.layers)
 
@@ -116,7 +120,7 @@ class _Sweep:
     def _tasks(self) -> dict[Any, tuple[Any, list[Any]]]:
         """Each key that a pass computes anew, with its task and the keys that this takes."""
         graph, tasks = dict(self.array.__dask_graph__()), {}
-        wanted = list(dask.core.flatten(self.array.__dask_keys__()))
+        wanted: list[Any] = list(self.tiles.values())
         while wanted:
             key = wanted.pop()
             if key not in tasks and not is_summary(graph[key]):
@@ -190,7 +194,9 @@ def _sweeps(data: Data, chunks: Chunks) -> list[_Sweep]:
     """
     stored, tile = np.array(data.chunksize, dtype=float), np.array([max(c) for c in chunks])
     needed = np.maximum(stored, tile).prod() * data.dtype.itemsize
-    if needed <= max(SWEEP_BYTES, 2 * stored.prod() * data.dtype.itemsize):
+    if data.nbytes <= KEEP_BYTES or needed <= max(
+        SWEEP_BYTES, 2 * stored.prod() * data.dtype.itemsize
+    ):
         return [_Sweep(data, chunks, (0,) * data.ndim)]
     axis = int(np.argmax(stored / tile))
     per_sweep = max(int(SWEEP_BYTES / needed * stored[axis] / tile[axis]), 1)

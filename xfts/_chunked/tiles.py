@@ -46,7 +46,9 @@ class Tiles:
         weights = run.call("weights", checked_weights, run.item(weights, 0))
         by_band = [run.item(weights, band.points) for band in plan.bands]
         count = np.min_scalar_type(plan.grid.size)  # A long series keeps a count for each curve.
-        found = self._grid(self.source.scan("survey", _survey, lambda at: (by_band[at[2]], count)))
+        found = self._grid(
+            self.source.scan("survey", _survey, lambda at: (by_band[at[2]], count), weights)
+        )
         points = [
             run.total("survey-sum", [run.item(ref, 0) for ref in band])
             for band in zip(*found, strict=True)
@@ -65,8 +67,6 @@ class Tiles:
         args: Callable[[int, int], tuple[Any, ...]],
         denoise: Wavelet | None,
         after: Ref = None,
-        *,
-        in_order: bool = False,
     ) -> list[list[Ref]]:
         """Run ``step(cleaned tile, *args(stretch, band))``; return results by stretch and band."""
         stretches, bands = self.plan.stretches, self.plan.bands
@@ -84,7 +84,6 @@ class Tiles:
                 _on_clean,
                 lambda at: (*place(at), step, *args(*at[1:])),
                 self.series if after is None else after,
-                in_order=in_order,
             )
         )
 

@@ -80,9 +80,10 @@ def orthonormal(functions: Array, live: Array) -> Array:
     empty = np.einsum("ij,ij->j", columns, columns) < 0.25
     if empty.any():
         columns[:, empty] = np.random.default_rng(0).normal(size=(len(columns), empty.sum()))
-    basis, triangle = np.linalg.qr(columns)
+    for _ in range(2):  # Cholesky QR: one round suffices but for the completed columns.
+        columns = columns @ np.linalg.inv(np.linalg.cholesky(columns.T @ columns)).T
     out = np.zeros(functions.shape)
-    out[live, :found] = basis * np.where(np.diag(triangle) < 0, -1.0, 1.0)
+    out[live, :found] = columns
     return out
 
 

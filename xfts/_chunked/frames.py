@@ -149,8 +149,11 @@ def _fitted(model: Model) -> Model:
 
 def _held_model(curves: Array, series: Series, stretch: Stretch) -> Model:
     mean, census = curves.mean(axis=0), series.census
+    # With no holes the census has already centred them, and a copy would cost time and memory.
+    if len(curves) * (mean @ mean) > 1e-28 * np.vdot(curves, curves):
+        curves = curves - mean
     common = series.settings, census.rounding_variance
-    return _fitted(HeldModel(*common, curves - mean, mean, stretch.positions(census.present)))
+    return _fitted(HeldModel(*common, curves, mean, stretch.positions(census.present)))
 
 
 def _summarise(
@@ -158,7 +161,8 @@ def _summarise(
 ) -> tuple[Summary, Array]:
     curves = curves if basis is None else curves @ basis
     timeline = series.timeline(stretch, n_blocks)
-    return summarise(curves, timeline, series.settings.kernel.lags), _inner(curves, curves)
+    columns = curves if series.settings.bootstrap else curves.reshape(-1, 1)
+    return summarise(curves, timeline, series.settings.kernel.lags), _inner(columns, columns)
 
 
 def _streamed_model(series: Series, summary: Summary, squares: Array) -> Model:

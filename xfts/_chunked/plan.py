@@ -72,7 +72,8 @@ class Plan:
     @property
     def held(self) -> bool:
         """Whether the coordinates of all curves fit one task."""
-        return self.length <= HELD_CURVES
+        one_tile = self.settings.bootstrap is None and self.length * self.grid.size <= TILE_VALUES
+        return self.length <= HELD_CURVES or one_tile
 
     @property
     def wavestraps(self) -> bool:

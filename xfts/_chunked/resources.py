@@ -3,6 +3,7 @@
 import ctypes
 import sys
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import dask
@@ -17,7 +18,12 @@ def memory_limit(*, lazy: bool) -> int:
         return int(parse_bytes(configured))
     workers = _client().scheduler_info()["workers"].values() if lazy and _client() else []
     limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]]
-    return int(min(limits, default=0) or psutil.virtual_memory().total)
+    return int(min(limits, default=0) or _machine_memory())
+
+
+@cache
+def _machine_memory() -> int:
+    return int(psutil.virtual_memory().total)
 
 
 def n_threads() -> int:

@@ -38,7 +38,7 @@ class Model:
     @property
     def variance(self) -> float:
         """The trace of the covariance."""
-        return float(np.trace(self.covariance))
+        raise NotImplementedError
 
     def moments(self, terms: Terms) -> Iterator[Array]:
         """Yield each term's lag covariance."""
@@ -67,8 +67,10 @@ class Model:
     def modes(self, terms: Terms, *, reverse: bool = False) -> Spectrum:
         """Return the modes of ``sum M M'``, or with time reversed, of ``sum M' M``."""
         kernel = np.zeros((self.centre.size,) * 2)
+        term = np.empty_like(kernel)
         for moment in self.moments(terms):
-            kernel += moment.T @ moment if reverse else moment @ moment.T
+            side = moment.T if reverse else moment
+            kernel += np.matmul(side, side.T, out=term)
         gain = float(np.sum(np.abs(self.settings.kernel.mixing).sum(axis=1) ** 2))
         floor = gain * self.rounding_variance * (self.variance + self.rounding_variance)
         return leading_modes(kernel, self.settings.n_modes, floor)
@@ -110,6 +112,7 @@ class HeldModel(Model):
 class StreamedModel(Model):
     """A series that is known through its ``summary`` and the ``squares``, ``sum_t y_t y_t'``.
 
+    A fit with no test needs only their trace, and ``squares`` is then that one number.
     Every lag set uses the summary's pairs: a few more would make no difference at this length.
     """
 
@@ -128,6 +131,10 @@ class StreamedModel(Model):
     def covariance(self) -> Array:
         covariance: Array = self.squares / self.size - np.outer(self.centre, self.centre)
         return covariance
+
+    @cached_property
+    def variance(self) -> float:
+        return float(np.trace(self.squares) / self.size - self.centre @ self.centre)
 
     def moments(self, terms: Terms) -> Iterator[Array]:
         return iter(terms.mix(self.summary.pooled()))

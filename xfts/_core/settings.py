@@ -1,11 +1,11 @@
 """The settings of an analysis. They are checked once, where the user passes them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from fractions import Fraction
 
 from xfts._core.kernel import Kernel
 from xfts._core.schemes import SCHEMES, Scheme
-from xfts._core.wavelets import Wavelet
+from xfts._core.wavelets import DEFAULT_WAVELET, Wavelet
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Settings:
     kernel: Kernel
     n_modes: int
     bootstrap: Bootstrap | None = None
-    wavelet: Wavelet = field(default_factory=Wavelet)
+    wavelet: Wavelet = DEFAULT_WAVELET
     refuse_holes: bool = False
 
     @property

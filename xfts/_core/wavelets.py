@@ -38,6 +38,9 @@ class Wavelet:
         return max(1, int(pywt.dwt_max_level(shortest, self.name)))
 
 
+DEFAULT_WAVELET = Wavelet()
+
+
 @dataclass(frozen=True)
 class Transform:
     """The separable periodic transform of flattened curves or fields of one shape.

@@ -1,7 +1,7 @@
 """``eigen`` and ``dimension``: from labelled curves to a fit Dataset."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from xfts._chunked.plan import Plan
 from xfts._chunked.tiles import refuse_holes
 from xfts._core.kernel import MIN_PAIRS
 from xfts._core.settings import Settings
-from xfts._core.wavelets import Wavelet
+from xfts._core.wavelets import DEFAULT_WAVELET, Wavelet
 from xfts._labelled import arguments
 from xfts._labelled.arguments import Lags, Missing, TestOptions, Window
 from xfts._labelled.layout import DimLike, Dims, Layout, subject_of
@@ -57,7 +57,7 @@ class Request:
     missing: Missing = "warn"
     progress: bool = False
     test: TestOptions | None = None
-    wavelet: Wavelet = field(default_factory=Wavelet)
+    wavelet: Wavelet = DEFAULT_WAVELET
 
 
 def fit(curves: xr.DataArray, request: Request) -> xr.Dataset:

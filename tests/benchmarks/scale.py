@@ -59,10 +59,10 @@ def opened(path):
     return xr.open_zarr(path, consolidated=False)["curves"]
 
 
-def run_test(path, *, scores=True, **options):
+def run_test(path, **options):
     """Test an archive, write the result to Zarr, and say what it found."""
     result, out = opened(path).fts.dimension(rng=0, **options), path.with_name("result.zarr")
-    (result if scores else result.drop_vars("scores")).to_zarr(out, mode="w", consolidated=False)
+    result.to_zarr(out, mode="w", consolidated=False)
     saved = xr.open_zarr(out, consolidated=False, drop_variables="time")
     found, kept = saved.dimension.values, float(saved.variance_kept.min())
     if found.ndim:
@@ -134,14 +134,12 @@ def shapes_table(names, scratch):
     row(*["---"] * 6)
     for name in names:
         with archive(*ARCHIVES[name], scratch) as path:
-            label, long = described(ARCHIVES[name][0]), name in ("long", "longer")
-            runs = {label: measure(run_test, path)}
-            if long:  # The scores take a pass of their own.
-                runs["the same, without `scores`"] = measure(run_test, path, scores=False)
-            bare = measure(one_pass, path, not long)[1] if long or name == "wide" else None
-        for label, (found, seconds, peak) in runs.items():
-            compared = (f"{bare:.0f} s", f"{seconds / bare:.2f}") if bare else ("", "")
-            row(label, found, f"{peak:.2f} GB", f"{seconds:.0f} s", *compared)
+            found, seconds, peak = measure(run_test, path)
+            compared = "", ""
+            if name in ("long", "longer", "wide"):
+                bare = measure(one_pass, path, name == "wide")[1]
+                compared = f"{bare:.0f} s", f"{seconds / bare:.2f}"
+        row(described(ARCHIVES[name][0]), found, f"{peak:.2f} GB", f"{seconds:.0f} s", *compared)
 
 
 def schemes_table(scratch):

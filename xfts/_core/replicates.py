@@ -108,12 +108,12 @@ class _OwnCurves:
         self._curves = split.replicates(draw)
 
     def times(self, vectors: Array) -> Array:
-        out: Array = self._curves @ vectors[..., None]
-        return out[..., 0]
+        out: Array = self._curves @ np.ascontiguousarray(vectors.transpose(1, 2, 0))
+        return np.ascontiguousarray(out.transpose(2, 0, 1))
 
     def transposed(self, vectors: Array) -> Array:
-        out: Array = vectors[..., None, :] @ self._curves
-        return out[..., 0, :]
+        out: Array = np.ascontiguousarray(vectors.swapaxes(0, 1)) @ self._curves
+        return out.swapaxes(0, 1)
 
 
 class _SharedRows:

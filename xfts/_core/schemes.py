@@ -78,7 +78,9 @@ class Draw:
         if self.columns is None:
             drawn = residuals.take(self.rows, axis=0)
         else:
-            drawn = residuals.take(self.columns + residuals.shape[1] * self.rows[..., None])
+            drawn = np.empty(self.columns.shape, residuals.dtype)
+            for out, rows, columns in zip(drawn, self.rows, self.columns, strict=True):
+                residuals.take(columns + residuals.shape[1] * rows[:, None], out=out, mode="clip")
         if self.signs is not None:
             drawn *= self.signs[..., None].astype(drawn.dtype)
         return drawn
@@ -138,11 +140,13 @@ class Wavestrap(Ordinary):
             pool.levels, return_index=True, return_inverse=True, return_counts=True
         )
         detail = pool.levels > 0
-        bits = stream.bits(replicates, pool.n_blocks * detail.size, part=1 + pool.band)
+        bounds = np.where(detail, count[level], 0)
+        starts = np.where(detail, first[level], np.arange(detail.size))
         # The curves of a block share their draws, which keeps their noise correlated.
-        bits = bits.reshape(len(replicates), pool.n_blocks, detail.size)
-        columns = _below(bits, np.where(detail, count[level], 0))
-        columns += np.where(detail, first[level], np.arange(detail.size))
+        columns = np.empty((len(replicates), pool.n_blocks, detail.size), dtype=np.int32)
+        for out, index in zip(columns, replicates, strict=True):  # One at a time stays in cache.
+            bits = stream.bits(range(index, index + 1), out.size, part=1 + pool.band)
+            np.add(_below(bits.reshape(out.shape), bounds), starts, out=out, casting="unsafe")
         return Draw(super().draw(stream, replicates, pool).rows, columns=pool.repeat(columns))
 
 

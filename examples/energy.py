@@ -37,7 +37,7 @@ else:
 days = load.fts.fold("D")
 past, last_week = days[:-7], days[-7:]
 result = past.fts.dimension(lags=7, rng=0, missing="ignore")  # Lag 7 sees the week.
-print(f"Dimension {int(result.dimension)}; shares {result.explained.values[:5].round(4)}")
+print(f"Dimension {int(result.dimension)}; shares {result.explained.values[:4].round(4).tolist()}")
 
 ahead = past.fts.forecast(7, lags=7, n_modes=int(result.dimension), missing="ignore")
 error = np.sqrt(((ahead.forecast - last_week) ** 2).mean())

@@ -55,6 +55,12 @@ def test_a_sample_of_one_value_is_a_spike_there():
     assert (roots**2).where(abs(roots.x - 2) < 0.01, 0).integrate("x") > 0.95
 
 
+@pytest.mark.parametrize(("size", "step"), [(500, 0.1), (500, 0.5), (5000, 0.25)])
+def test_rounded_samples_give_no_comb(size, step):
+    rounded = (normal(20, size) / step).round() * step
+    assert error(rounded.fts.sqrt_density("draw"), stats.norm.pdf) <= 0.15
+
+
 def test_a_far_outlier_does_not_coarsen_the_grid():
     draws = normal(20, 500)
     draws[3, 0] = 1e6

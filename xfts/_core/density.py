@@ -46,7 +46,11 @@ def _root(samples: Array, n_points: int, wavelet: Wavelet) -> Array:
     """Estimate the root, up to a factor, from samples in units of cells."""
     cells = np.minimum(samples.astype(np.intp), n_points - 1)
     shares = np.bincount(cells, minlength=n_points) / samples.size
-    bandwidth = _bandwidth(samples)
+    # Rounded samples sit on a lattice, which the wavelets would faithfully draw as a comb.
+    blur = 0.6 * _rounding_step(samples)
+    if blur > 0.1:
+        shares = gaussian_filter1d(shares, blur, mode="reflect")
+    bandwidth = max(_bandwidth(samples), blur)
     pilot = gaussian_filter1d(shares, bandwidth, mode="reflect")
     # By default the approximation is as fine as the sample can support: three bandwidths or so.
     level = wavelet.level or max(round(math.log2(3 * bandwidth)), 1)
@@ -75,6 +79,15 @@ def _mirrored_basis(n_points: int, wavelet: Wavelet) -> tuple[Transform, csr_arr
     groups = np.array_split(np.arange(n_points), math.ceil(n_points / 256))
     rows = [csr_array(transform.forward(group[:, None] == source)) for group in groups]
     return transform, vstack(rows, format="csr"), slice(before, before + n_points)
+
+
+def _rounding_step(samples: Array) -> float:
+    """Return the usual gap between tied values, if many values are tied; else zero."""
+    values, counts = np.unique(samples, return_counts=True)
+    tied = values[counts > 1]
+    if tied.size < max(3, values.size / 3):
+        return 0.0
+    return float(np.quantile(np.diff(tied), 0.75, method="lower"))
 
 
 def _bandwidth(samples: Array) -> float:

@@ -105,9 +105,9 @@ def test_adelaide_by_week_for_demand_and_both_stations():
 
 def test_adelaide_day_ahead_forecasts_beat_yesterdays_curve():
     days = adelaide().demand.fts.fold("D")
-    origins = np.arange(len(days) - 365, len(days), 12)
+    origins = np.arange(len(days) - 365, len(days), 4)
     error, coverage = backtest(days, origins, 6)
-    assert error < np.sqrt(np.mean((days.values[origins] - days.values[origins - 1]) ** 2))
+    assert error < 0.8 * np.sqrt(np.mean((days.values[origins] - days.values[origins - 1]) ** 2))
     assert 0.8 < coverage < 0.98
 
 

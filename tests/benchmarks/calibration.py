@@ -85,7 +85,7 @@ DESIGNS = [
     *(Design("white noise of 3", 100, d, size, white=3) for size in (256, 1024) for d in (0, 2)),
     Design("white noise of 8", 100, 2, 1024, white=8),
     *(Design(name, 400, d) for name in ("aggregated", "10% absent") for d in (0, 2)),
-    # These played no part in setting the default's rules.
+    # These played no part in setting how the default chooses its test.
     Design("variance break", 200, 2, 48),
     Design("Brownian noise", 200, 2, 48),
     Design("short, coarse", 40, 1, 12, white=1),
@@ -99,12 +99,13 @@ def main():
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--runs", type=int, default=1000, help="for auto; 30%% of it at J=1,024")
     parser.add_argument("--others", type=int, default=100, help="a quarter of it for wavestrap")
+    parser.add_argument("--only", default="", help="the designs whose names hold this text")
     args = parser.parse_args()
 
     print("Each cell is % correct / % too large.\n")
     print("| Design | n | J | d |", " | ".join(args.methods), "| swamped; too large unwarned |")
     print("|---" * (5 + len(args.methods)) + "|")
-    for design in DESIGNS:
+    for design in (each for each in DESIGNS if args.only in each.name):
         counts = {"auto": args.runs * 3 // 10 if design.size > 256 else args.runs}
         counts["wavestrap"] = args.others // 4
         bags = [

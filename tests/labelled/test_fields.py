@@ -82,6 +82,7 @@ def test_every_method_finds_a_fields_dimension(method):
     assert maps.fts.dimension(method=method, dim=DIM, weights=area(maps), **options).dimension == 2
 
 
+@pytest.mark.filterwarnings("ignore:The noise has many")
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_every_call_takes_a_lazy_field(call):
     maps = sea(field())

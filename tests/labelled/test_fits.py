@@ -86,6 +86,17 @@ def test_noise_that_swamps_the_modes_gets_a_warning():
     assert result.swamped
 
 
+@pytest.mark.filterwarnings("ignore:Every test")
+def test_noise_that_is_packed_into_a_few_curves_swamps_sooner():
+    noise = np.random.default_rng(0).normal(scale=3, size=(200, 256))
+    bursts = np.where(np.arange(200) < 25, np.sqrt(8), 0)[:, None]
+    curves = xfts.datasets.simulate(200, 1, rng=0)
+    options = {"n_resamples": 39, "max_dimension": 2, "rng": 0}
+    assert not (curves + noise).fts.dimension(**options).swamped
+    with pytest.warns(UserWarning, match="swamps"):
+        assert (curves + noise * bursts).fts.dimension(**options).swamped
+
+
 def test_aggregates_are_weighted_sums_with_the_newest_first(curves):
     expected = 0.5 * curves + 0.3 * curves.shift(time=1) + 0.1 * curves.shift(time=2)
     xr.testing.assert_allclose(curves.fts.aggregate((0.5, 0.3, 0.1)), expected[2:])

@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from xfts._core.arrays import Array, ratio
-from xfts._core.model import Model
+from xfts._core.model import HeldModel, Model
 from xfts._core.settings import Settings
 
 # A replicate that only rounding separates from the observed value is a tie, and counts.
@@ -44,6 +44,7 @@ class Noise:
     variance: Array
     effective_rank: Array
     mode_variance: Array
+    effective_size: Array
 
     @classmethod
     def of(cls, model: Model) -> "Noise":
@@ -57,7 +58,8 @@ class Noise:
             pair = np.stack([vector, image - taken[-1] / 2 * vector])
             left -= pair.T @ pair[::-1]
         variance = np.array(traces)
-        return cls(model.size, variance, ratio(variance**2, squares), np.array(taken))
+        rank = ratio(variance**2, squares)
+        return cls(model.size, variance, rank, np.array(taken), _effective_sizes(model))
 
     def is_broad(self, d0: int) -> bool:
         """Whether the noise has so many directions that each mode fits a part of it.
@@ -69,12 +71,24 @@ class Noise:
     def swamps(self, dimension: int) -> bool:
         """Whether broad noise is so strong that the weakest mode found is much blurred by it.
 
-        Such noise adds about ``variance / n`` to the variance along any fitted direction.
+        Such noise adds about ``variance / n`` to the variance along any fitted direction, where
+        ``n`` is the effective number of curves.
         """
         d0 = min(dimension, len(self.variance) - 1)
-        if dimension == 0 or not self.is_broad(d0):
+        in_bursts = self.effective_rank[d0] > max(self.effective_size[d0] / 5, 10)
+        if dimension == 0 or not (self.is_broad(d0) or in_bursts):
             return False
-        return bool(self.variance[d0] / self.size > 0.15 * self.mode_variance[:dimension].min())
+        weakest = self.mode_variance[:dimension].min()
+        return bool(self.variance[d0] > 0.15 * weakest * self.effective_size[d0])
+
+
+def _effective_sizes(model: Model) -> Array:
+    """Return the number of curves that each ``d0``'s residuals amount to, as their sizes vary."""
+    if not isinstance(model, HeldModel):
+        return np.full(model.settings.n_modes, model.size)
+    taken = (model.curves @ model.spectrum.vectors) ** 2
+    left = np.einsum("ij,ij->i", model.curves, model.curves)[:, None] - taken.cumsum(axis=1) + taken
+    return ratio(left.sum(axis=0) ** 2, (left**2).sum(axis=0))
 
 
 def conclude(trials: list[Trial], noise: Noise, settings: Settings) -> dict[str, Array]:

@@ -170,6 +170,9 @@ def test_row_9_infinite_values_are_refused(call, lazy, curves):
         (lambda c: c.fts.eigen(n_modes=2).fts.reconstruct(3), "only 2 modes"),
         (lambda c: c.fts.decompose().fts.threshold(-1), "value=-1"),
         (lambda c: c.fts.decompose().isel(coefficient=slice(9)).fts.reconstruct(), "dropped"),
+        (lambda c: c.fts.decompose().fts.eigen(weights=c.x), "own weights.*decompose"),
+        (lambda c: (c * 1e80).fts.eigen(), "vary by about .e.80.*Rescale"),
+        (lambda c: (c * 1e-90).fts.dimension(), "vary by about .e-90.*Rescale"),
         (lambda c: c.fts.forecast(0), "steps=0"),
         (lambda c: c.fts.forecast(1, coverage=90), "coverage=90"),
     ],
@@ -207,6 +210,16 @@ def test_the_callers_array_is_never_changed(call, curves):
     curves.values.flags.writeable = False
     call(curves, missing="ignore")
     xr.testing.assert_identical(curves, before)
+
+
+def test_a_call_on_curves_that_is_made_on_a_dataset_says_to_select(curves):
+    with pytest.raises(AttributeError, match=r"dataset\['load'\].fts.fold"):
+        curves.to_dataset().fts.fold("D")
+
+
+def test_the_dimension_of_one_of_many_series_serves_as_a_count(curves):
+    found = curves.expand_dims("site").fts.dimension(rng=0).dimension[0]
+    assert curves.fts.eigen(n_modes=found).sizes["mode"] == 2
 
 
 def test_results_keep_the_units(curves):

@@ -1,15 +1,16 @@
 """The accessor on a result Dataset."""
 
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
 from xfts import _plot
+from xfts._accessor.dataarray import DataArrayAccessor
 from xfts._accessor.shared import Analyses
 from xfts._labelled import fits, wavelets
 from xfts._labelled.analysis import Request
 from xfts._labelled.arguments import Missing
-from xfts._labelled.storage import kind_of
+from xfts._labelled.storage import kind_of, needs_a_variable
 
 
 @xr.register_dataset_accessor("fts")
@@ -18,6 +19,13 @@ class DatasetAccessor(Analyses):
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
+
+    if not TYPE_CHECKING:  # A type checker would take this to allow any name.
+
+        def __getattr__(self, name: str) -> Any:
+            if not name.startswith("_") and hasattr(DataArrayAccessor, name):
+                raise AttributeError(needs_a_variable(self._dataset, name))
+            raise AttributeError(f"Dataset.fts has no attribute {name!r}.")
 
     def _checked(self, call: str, kind: str) -> xr.Dataset:
         kind_of(self._dataset, call, [kind])

@@ -66,6 +66,11 @@ class Model:
 
     def modes(self, terms: Terms, *, reverse: bool = False) -> Spectrum:
         """Return the modes of ``sum M M'``, or with time reversed, of ``sum M' M``."""
+        if self.variance > self.rounding_variance and not 1e-130 < self.variance < 1e130:
+            raise ValueError(
+                f"The curves vary by about {np.sqrt(self.variance):.0e}, and the kernel's fourth "
+                "powers of that do not fit a float. Rescale the data, or mask any fill values."
+            )
         kernel = np.zeros((self.centre.size,) * 2)
         term = np.empty_like(kernel)
         for moment in self.moments(terms):

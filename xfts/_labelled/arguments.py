@@ -28,6 +28,8 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     """Return the value as an int, or raise unless it is an integer of at least ``least``."""
     if hasattr(value, "ndim") and value.ndim == 0:
         value = np.asarray(value).item()
+    if isinstance(value, float) and value.is_integer():  # The dimensions of many series are floats.
+        value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name}={value!r} is not valid. Pass an integer of at least {least}.")
     return int(value)

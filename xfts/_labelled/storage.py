@@ -35,10 +35,9 @@ def kind_of(dataset: xr.Dataset, call: str, allowed: Collection[str]) -> str:
     check_format(dataset.attrs)
     found = [kind for kind, names in _KINDS.items() if names <= set(dataset.variables)]
     if not found or "xfts_format" not in dataset.attrs:
-        example = next(iter(dataset.data_vars), "name")
         raise ValueError(
-            "This Dataset is not a whole xfts result, with its variables and attributes. To "
-            f"analyse your data, select a variable first: dataset[{example!r}].fts.{call}(...)."
+            "This Dataset is not a whole xfts result, with its variables and attributes. "
+            + needs_a_variable(dataset, call)
         )
     if found[0] not in allowed:
         raise ValueError(
@@ -46,6 +45,12 @@ def kind_of(dataset: xr.Dataset, call: str, allowed: Collection[str]) -> str:
             "Dataset. Get wavelets from .fts.decompose(), and a fit from .fts.eigen()."
         )
     return found[0]
+
+
+def needs_a_variable(dataset: xr.Dataset, call: str) -> str:
+    """Return the advice for a call on curves that was made on a Dataset."""
+    example = next(iter(dataset.data_vars), "name")
+    return f"To analyse your data, select a variable first: dataset[{example!r}].fts.{call}(...)."
 
 
 def refuse_clashes(obj: xr.DataArray, needed: Collection[Hashable]) -> None:

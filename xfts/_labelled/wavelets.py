@@ -96,6 +96,8 @@ def fit(dataset: xr.Dataset, request: analysis.Request) -> xr.Dataset:
     layout, transform = read(dataset)
     if not layout.time:
         raise ValueError("These are the coefficients of one curve. Keep the time dimension.")
+    if given := [name for name in ("time", "dim", "weights") if getattr(request, name) is not None]:
+        raise ValueError(f"A wavelet Dataset has its own {given[0]}. Pass it to decompose instead.")
     place = {"time": layout.time[0], "dim": layout.curve, "weights": dataset.weights}
     result = analysis.fit(
         reconstruct(dataset), replace(request, wavelet=transform.wavelet, **place)

@@ -55,6 +55,12 @@ def test_every_shape_gives_the_formulas_fit(shape, window):
     assert (fit.n_filled, fit.n_absent, fit.variance_kept) == (2, 5, 1)
 
 
+def test_a_lag_can_span_several_stretches():
+    curves = planted(400, 16)
+    expected = literal.eigen(literal.weighted(curves), [1, 230])[0][:3]
+    np.testing.assert_allclose(curves.fts.eigen([1, 230], n_modes=3).eigenvalues, expected, 1e-9)
+
+
 def test_a_subspace_finds_the_modes_and_reports_the_variance_that_it_kept():
     curves = planted(192, 192, noise=2)
     with pytest.warns(UserWarning, match="analysed in a subspace"):

@@ -59,10 +59,10 @@ def opened(path):
     return xr.open_zarr(path, consolidated=False)["curves"]
 
 
-def run_test(path, **options):
+def run_test(path, *, scores=True, **options):
     """Test an archive, write the result to Zarr, and say what it found."""
     result, out = opened(path).fts.dimension(rng=0, **options), path.with_name("result.zarr")
-    result.to_zarr(out, mode="w", consolidated=False)
+    (result if scores else result.drop_vars("scores")).to_zarr(out, mode="w", consolidated=False)
     saved = xr.open_zarr(out, consolidated=False, drop_variables="time")
     found, kept = saved.dimension.values, float(saved.variance_kept.min())
     if found.ndim:
@@ -134,12 +134,14 @@ def shapes_table(names, scratch):
     row(*["---"] * 6)
     for name in names:
         with archive(*ARCHIVES[name], scratch) as path:
-            found, seconds, peak = measure(run_test, path)
-            compared = "", ""
-            if name in ("long", "longer", "wide"):
-                bare = measure(one_pass, path, name == "wide")[1]
-                compared = f"{bare:.0f} s", f"{seconds / bare:.2f}"
-        row(described(ARCHIVES[name][0]), found, f"{peak:.2f} GB", f"{seconds:.0f} s", *compared)
+            runs = {described(ARCHIVES[name][0]): measure(run_test, path)}
+            if name == "long":  # The scores take a pass of their own.
+                runs["The same, without `scores`"] = measure(run_test, path, scores=False)
+            has_bare = name in ("long", "longer", "wide")
+            bare = measure(one_pass, path, name == "wide")[1] if has_bare else None
+        for label, (found, seconds, peak) in runs.items():
+            compared = (f"{bare:.0f} s", f"{seconds / bare:.2f}") if bare else ("", "")
+            row(label, found, f"{peak:.2f} GB", f"{seconds:.0f} s", *compared)
 
 
 def schemes_table(scratch):
@@ -148,8 +150,8 @@ def schemes_table(scratch):
     row("Archive; 39 replicates", *methods)
     row(*["---"] * 6)
     for shape, chunks in [
-        ((1, 500_000, 32), (1, 50_000, 32)),
-        ((1, 200, 100_000), (1, 200, 20_000)),
+        ((1, 200_000, 32), (1, 50_000, 32)),
+        ((1, 200, 50_000), (1, 200, 10_000)),
     ]:
         with archive(shape, chunks, scratch) as path:
             runs = [measure(run_test, path, method=method, n_resamples=39) for method in methods]

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from xfts._core.arrays import Array, ratio
+from xfts._core.products import lag_products, lag_runs
 
 MIN_PAIRS = 3
 
@@ -71,6 +72,12 @@ class Terms:
     def moments(self, calendar: Array) -> Iterator[Array]:
         """Yield each term of centred curves (time, coordinate), zero where absent."""
         length = len(calendar) - self.reach
+        if len(self.weights) == len(self.lags):  # One term a lag.
+            for run in lag_runs(calendar[:length], self.lags):
+                moments = lag_products(calendar, self.lags[run], 0, length)
+                moments *= self.weights.diagonal()[run, None, None]
+                yield from moments
+            return
         for weights in self.weights:
             first, *others = np.flatnonzero(weights)
             later = calendar[self.lags[first] :][:length]
@@ -89,16 +96,6 @@ class Terms:
             (self.lags[i], self.lags[j], float(matrix[i, j]))
             for i, j in zip(*np.nonzero(matrix), strict=True)
         ]
-
-
-def lag_products(calendar: Array, lags: Sequence[int], start: int, stop: int) -> Array:
-    """Return ``sum_t c_t c_{t+k}'`` over ``start <= t < stop``, as (..., lag, a, b)."""
-    width = calendar.shape[-1]
-    out = np.empty((*calendar.shape[:-2], len(lags), width, width), dtype=calendar.dtype)
-    earlier = calendar[..., start:stop, :].mT
-    for index, lag in enumerate(lags):
-        np.matmul(earlier, calendar[..., start + lag : stop + lag, :], out=out[..., index, :, :])
-    return out
 
 
 def lag_kernel(moments: Array) -> Array:

@@ -8,7 +8,8 @@ import scipy.sparse
 
 from xfts._core import lanczos
 from xfts._core.arrays import EPS, Array
-from xfts._core.kernel import Terms, lag_kernel, lag_products, on_calendar
+from xfts._core.kernel import Terms, lag_kernel, on_calendar
+from xfts._core.products import lag_products
 from xfts._core.schemes import Draw
 
 # Past this many coordinates, an iteration that never forms the kernel is the faster way.

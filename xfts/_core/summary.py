@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from xfts._core.arrays import Array
-from xfts._core.kernel import lag_products
+from xfts._core.products import lag_products
 
 
 @dataclass(frozen=True, eq=False)

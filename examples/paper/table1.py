@@ -18,8 +18,7 @@ PAPER = {
 def select(rng, method, n, d):
     # The paper's resolutions 5 to 7 on 256 points are three levels.
     wavelets = xfts.datasets.simulate(n, d, rng=rng).fts.decompose("db4", level=3)
-    count = 99 if method == "wavestrap" else 199  # Its replicates cost fifty times as much.
-    return int(wavelets.fts.dimension(method=method, n_resamples=count, rng=rng).dimension)
+    return int(wavelets.fts.dimension(method=method, n_resamples=199, rng=rng).dimension)
 
 
 def main():

@@ -98,7 +98,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--runs", type=int, default=1000, help="for auto; 30%% of it at J=1,024")
-    parser.add_argument("--others", type=int, default=50, help="a fifth of it for wavestrap")
+    parser.add_argument("--others", type=int, default=100, help="a fifth of it for wavestrap")
     parser.add_argument("--only", default="", help="the designs whose names hold this text")
     args = parser.parse_args()
 

@@ -126,7 +126,7 @@ def row(*cells):
 
 def described(shape):
     sizes = " x ".join(f"{size:,}" for size in shape if size > 1)
-    return f"{sizes} ({4e-9 * np.prod(shape):.1f} GB)"
+    return f"{sizes} ({4e-9 * np.prod(shape):.2g} GB)"
 
 
 def shapes_table(names, scratch):

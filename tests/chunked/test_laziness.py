@@ -160,3 +160,10 @@ def test_a_graph_that_no_scheduler_could_hold_is_refused():
     long = xr.DataArray(da.zeros((10**7, 512), chunks=(10**5, 512)), dims=("time", "x"))
     with no_computing(), pytest.raises(MemoryError, match=r"tasks.*method='auto'"):
         long.fts.dimension(method="ordinary")
+
+
+@pytest.mark.parametrize("shape", [(10**6, 80_000, 96), (10**4, 200_000, 480)])
+def test_more_series_than_a_graph_can_hold_are_refused(shape):
+    sites = xr.DataArray(da.zeros(shape, chunks=(1000, -1, -1)), dims=("site", "time", "x"))
+    with no_computing(), pytest.raises(MemoryError, match=r"tasks.*series in parts"):
+        sites.fts.dimension()

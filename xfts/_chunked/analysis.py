@@ -11,8 +11,8 @@ from dask.base import tokenize
 from dask.diagnostics import ProgressBar
 
 from xfts._chunked.frames import make_frame
-from xfts._chunked.limits import check_plan
-from xfts._chunked.plan import TILE_VALUES, Plan, Stretch
+from xfts._chunked.limits import check_graph, check_plan
+from xfts._chunked.plan import TILE_VALUES, Plan, Stretch, tile_growth
 from xfts._chunked.reading import Source, cut, even_chunks, slices
 from xfts._chunked.runner import SKIP, Blocks, Data, Graph, Ref, Runner, is_lazy
 from xfts._chunked.tiles import Series, Tiles
@@ -24,6 +24,7 @@ from xfts._core.threads import single_blas_thread
 
 # Up to this many series, each spreads its own replicates over the workers.
 FEW_SERIES = 4
+_FEWER_SERIES = "Analyse the series in parts, as with .isel(), and save each part's result."
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,9 @@ def _in_groups(
     """Analyse whole series in each task."""
     variables = _variables(plan) | {"scores": _Variable("", (plan.n_rows, plan.settings.n_modes))}
     each = data[0].size + sum(int(np.prod(variable.shape)) for variable in variables.values())
-    groups = even_chunks(len(data), min(TILE_VALUES // (2 * each), len(data) // 16))
+    most = tile_growth(len(data) * each) * TILE_VALUES // (2 * each)
+    groups = even_chunks(len(data), min(most, len(data) // 16))
+    check_graph(2 * len(groups) * len(variables), _FEWER_SERIES)
     members, shared = slices(groups), run.share("plan", plan)
     source = Source(run, data, (groups, *((size,) for size in data.shape[1:])))
     by_group = cut(run, weights, (groups,))
@@ -161,6 +164,8 @@ def _one_by_one(
             ref = run.call("collect", variable.of, parts[variable.part], name, always=True)
             blocks[name].refs.append(ref)
         blocks["scores"].refs.extend(scores)
+        if index == 0 and len(data) > 1 and isinstance(run, Graph):
+            check_graph(len(data) * len(run.tasks), _FEWER_SERIES)
     return blocks
 
 

@@ -5,7 +5,7 @@ from dask.utils import format_bytes
 from xfts._chunked.plan import Plan, Route
 from xfts._chunked.resources import memory_limit
 
-MAX_TASKS = 2_000_000
+MAX_TASKS = 4_000_000
 
 
 def require_memory(n_values: int, purpose: str, way_out: str, *, lazy: bool) -> None:
@@ -54,11 +54,10 @@ def check_plan(plan: Plan, n_series: int, *, lazy: bool) -> None:
         require_memory(size, "a batch of replicates", "Pass a smaller batch_size=.", lazy=lazy)
 
 
-def check_graph(n_tasks: int) -> None:
+def check_graph(n_tasks: int, way_out: str) -> None:
     """Raise if a graph would be too large for a scheduler to hold."""
     if n_tasks > MAX_TASKS:
         raise MemoryError(
             f"This request needs about {n_tasks:,} tasks ({format_bytes(2000 * n_tasks)} of "
-            "graph), as each batch of replicates reads the data again. Use method='auto', a "
-            "larger batch_size=, or a smaller n_resamples= or max_dimension=."
+            f"graph). {way_out}"
         )

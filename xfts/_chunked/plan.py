@@ -26,6 +26,11 @@ MOMENT_VALUES = 2**24  # The most values that a long series' lag products may ho
 SKETCH_RANK = 128
 
 
+def tile_growth(n_values: int) -> int:
+    """Return how much larger the tiles of a huge archive are, so that its graph stays workable."""
+    return min(max(n_values // (MANY_TILES * TILE_VALUES), 1), 16)
+
+
 class Route(enum.Enum):
     """The coordinates in which a series is analysed."""
 
@@ -119,8 +124,7 @@ class Plan:
 
     @property
     def _growth(self) -> int:
-        """How much larger the tiles of a huge archive are, so that its graph stays workable."""
-        return min(max(self.length * self.grid.size // (MANY_TILES * TILE_VALUES), 1), 16)
+        return tile_growth(self.length * self.grid.size)
 
     @cached_property
     def stretches(self) -> list[Stretch]:

@@ -75,7 +75,11 @@ class _WithPasses:
         self._frame, self._model = frame, model
         if isinstance(frame.run, Graph):
             passes = frame.plan.settings.n_modes * len(frame.plan.batches)
-            check_graph(len(frame.run.tasks) + 2 * passes * frame.tiles.source.n_tasks)
+            check_graph(
+                len(frame.run.tasks) + 2 * passes * frame.tiles.source.n_tasks,
+                "Each batch of replicates reads the data again. Use method='auto', a larger "
+                "batch_size=, or a smaller n_resamples= or max_dimension=.",
+            )
 
     def trial(self, stream: Ref) -> Ref:
         run, batches = self._frame.run, self._frame.plan.batches

@@ -141,6 +141,16 @@ def test_auto_refits_each_lag_set_where_the_noise_is_broad():
         np.testing.assert_allclose(found, replicates, rtol=1e-3)
 
 
+def test_auto_judges_by_all_lags_alone_once_the_modes_are_swamped():
+    # The noise adds 14**2 / 100 to the first mode's variance of 6, and so swamps it.
+    curves = planted(100, 512, scales=(1.5, 1.0), noise=14)
+    result = curves.fts.dimension(n_resamples=199, rng=3)
+    pvalues = (1 + (result.null_distribution >= result.statistic).sum("replicate")) / 200
+    combined = (pvalues / [0.7, 0.3]).min("lag_set")
+    assert result.pvalue[0] == pytest.approx(float(combined[0]))
+    assert result.pvalue[1] == pvalues.sel(mode=2, lag_set="all") != combined[1]
+
+
 def test_the_four_schemes_differ_where_thresholding_matters():
     wavelets = planted(100, 64, noise=3).fts.decompose(level=3)
     options = {"n_resamples": COUNT, "rng": 0}

@@ -76,5 +76,9 @@ def test_the_default_raises_few_false_alarms(name):
     assert np.mean(found(Design(name, 400, 0, 12), 120) > 0) <= 0.11
 
 
+def test_the_default_does_not_overestimate_where_noise_swamps_the_modes():
+    assert np.mean(found(Design("white noise of 8", 100, 2, 1024, white=8), 25) > 2) <= 0.12
+
+
 def test_the_papers_test_raises_many_under_changing_variance():
     assert np.mean(found(Design("seasonal variance", 400, 0, 12), 120, "ordinary") > 0) > 0.11

@@ -124,7 +124,7 @@ class Analyses:
         -----
         UserWarning
             If an in-memory result is ``capped`` (every test rejected) or ``swamped`` (the noise
-            is so strong that the dimension may be too large).
+            is so strong that the dimension may well be wrong).
 
         Examples
         --------

@@ -17,7 +17,7 @@ from xfts._core.multiplier import STREAMED_BLOCKS, MultiplierNull
 from xfts._core.refit import Recipe, RefitNull
 from xfts._core.replicates import Split, gram_eigenvalue, kernel_eigenvalue
 from xfts._core.schemes import Stream
-from xfts._core.sequential import Noise, Trial, conclude
+from xfts._core.sequential import Noise, Shares, Trial, conclude
 from xfts._core.settings import Settings
 from xfts._core.spectrum import span
 from xfts._core.summary import Summary
@@ -65,7 +65,8 @@ class _InOneTask:
         run, plan = self._frame.run, self._frame.plan
         null = run.call("null-hypothesis", Tester.null, self._tester, stream)
         batches = [run.call("replicates", _sample, null, batch) for batch in plan.batches]
-        return run.call("pvalue", _judge, null, batches, plan.settings)
+        shares = run.call("null-hypothesis", Tester.shares, self._tester, stream)
+        return run.call("pvalue", _judge, null, batches, shares)
 
 
 class _WithPasses:
@@ -162,13 +163,13 @@ def _sample(null: MultiplierNull | RefitNull, batch: range) -> Array:
     return null.sample(batch)
 
 
-def _judge(null: MultiplierNull | RefitNull, batches: list[Array], settings: Settings) -> Trial:
-    return Trial.of(null.observed, np.concatenate(batches), settings, refitted=null.refitted)
+def _judge(null: MultiplierNull | RefitNull, batches: list[Array], shares: Shares) -> Trial:
+    return Trial.of(null.observed, np.concatenate(batches), shares, refitted=null.refitted)
 
 
 def _judge_eigenvalue(model: Model, stream: Stream, batches: list[Array]) -> Trial:
-    observed = model.spectrum.values[[stream.d0]]
-    return Trial.of(observed, np.concatenate(batches)[:, None], model.settings, refitted=True)
+    observed, shares = model.spectrum.values[[stream.d0]], tuple(model.settings.lag_sets.values())
+    return Trial.of(observed, np.concatenate(batches)[:, None], shares, refitted=True)
 
 
 def _conclude(trials: list[Any], noise: Any, settings: Settings) -> Any:

@@ -12,6 +12,8 @@ from xfts._core.settings import Settings
 # A replicate that only rounding separates from the observed value is a tie, and counts.
 _TIE = 1e-11
 
+Shares = tuple[Fraction, ...]  # Each lag set's share of alpha.
+
 
 @dataclass(frozen=True, eq=False)
 class Trial:
@@ -23,16 +25,16 @@ class Trial:
     refitted: bool
 
     @classmethod
-    def of(cls, observed: Array, null: Array, settings: Settings, *, refitted: bool) -> "Trial":
+    def of(cls, observed: Array, null: Array, shares: Shares, *, refitted: bool) -> "Trial":
         """Judge the observed statistics against their replicates."""
         exceeding = np.count_nonzero(null >= observed - _TIE * np.abs(observed), axis=0)
-        return cls(observed, null, pvalue(exceeding, len(null), settings), refitted)
+        return cls(observed, null, pvalue(exceeding, len(null), shares), refitted)
 
 
-def pvalue(exceeding: Array, n_resamples: int, settings: Settings) -> float:
+def pvalue(exceeding: Array, n_resamples: int, shares: Shares) -> float:
     """Return ``min(1, p / share)`` over the lag sets, from their counts of larger replicates."""
     # In floating point 0.035 / 0.7 is above 0.05, which would turn a rejection into none.
-    pairs = zip(exceeding.tolist(), settings.lag_sets.values(), strict=True)
+    pairs = [(n, share) for n, share in zip(exceeding.tolist(), shares, strict=True) if share]
     return min(1.0, *(float(Fraction(1 + n, n_resamples + 1) / share) for n, share in pairs))
 
 

@@ -1,13 +1,14 @@
 """The choice, for each test, between the multiplier and refitted replicates."""
 
 from dataclasses import replace
+from fractions import Fraction
 
 from xfts._core.arrays import Array
 from xfts._core.model import HeldModel, Model
 from xfts._core.multiplier import Multiplier, MultiplierNull
 from xfts._core.refit import Recipe, RefitNull
 from xfts._core.schemes import Stream
-from xfts._core.sequential import Noise
+from xfts._core.sequential import Noise, Shares
 from xfts._core.spectrum import span
 from xfts._core.wavelets import LiveTransform
 
@@ -23,7 +24,7 @@ class Tester:
             bootstrap.always_refits or (automatic and held and noise.is_broad(d0))
             for d0 in range(model.settings.n_modes)
         ]
-        self._model = model
+        self._model, self._noise = model, noise
         if any(self._refits):
             self._recipes = [Recipe.of(model, each.vectors, aid) for each in model.spectra]
         if not all(self._refits):
@@ -35,6 +36,14 @@ class Tester:
             return self._multiplier.null(stream)
         assert isinstance(self._model, HeldModel)
         return RefitNull(self._model, self._recipes, stream)
+
+    def shares(self, stream: Stream) -> Shares:
+        """Return each lag set's share of alpha in the test of ``stream.d0`` modes."""
+        shares = tuple(self._model.settings.lag_sets.values())
+        # The first lag alone is keen enough to take what blurred modes miss for a further mode.
+        if self._refits[stream.d0] and self._noise.swamps(stream.d0):
+            return *(Fraction(0) for _ in shares[1:]), Fraction(1)
+        return shares
 
 
 def _in_own_span(model: Model) -> Model:

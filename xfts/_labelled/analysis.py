@@ -36,7 +36,7 @@ _TEST_VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "ratio_dimension": ((), "eigenvalue-ratio estimate of the dimension"),
     "pvalue": (("mode",), "p-value for a zero eigenvalue"),
     "capped": ((), "every test up to max_dimension rejected"),
-    "swamped": ((), "noise is so strong that the dimension may be too large"),
+    "swamped": ((), "noise is so strong that the dimension may be wrong"),
     "statistic": (("mode", "lag_set"), "test statistic"),
     "null_distribution": (("mode", "replicate", "lag_set"), "replicates of the test statistic"),
     "effective_rank": (("mode",), "effective rank of the residuals before this mode"),
@@ -178,6 +178,6 @@ def _report(found: dict[str, Any], plan: Plan, subject: str, missing: Missing) -
     if found["swamped"].any():
         warn(
             f"The noise has many dimensions and swamps the weakest mode{where(found['swamped'])}, "
-            "so the dimension may be too large. Smooth the curves first, as with "
+            "so the dimension may well be wrong. Smooth the curves first, as with "
             ".fts.decompose().fts.threshold(), or use a longer series."
         )

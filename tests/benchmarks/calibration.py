@@ -44,6 +44,8 @@ class Design:
         if self.name == "10% absent":
             values[rng.random(n) < 0.1] = np.nan
         curves = xr.DataArray(values, dims=("time", "x"))
+        if "smoothed" in self.name:
+            return curves.fts.decompose().fts.threshold().fts.reconstruct()
         return curves.fts.aggregate((0.5, 0.3, 0.1)) if self.name == "aggregated" else curves
 
     def noise(self, rng, x):
@@ -83,14 +85,17 @@ DESIGNS = [
         for d in (0, 2)
     ),
     *(Design("white noise of 3", 100, d, size, white=3) for size in (256, 1024) for d in (0, 2)),
-    Design("white noise of 8", 100, 2, 1024, white=8),
+    *(Design(f"white noise of 8{how}", 100, 2, 1024, white=8) for how in ("", ", smoothed")),
+    *(
+        Design(f"seasonal white noise of 3{how}", 150, 2, 128, white=3)
+        for how in ("", ", smoothed")
+    ),
     *(Design(name, 400, d) for name in ("aggregated", "10% absent") for d in (0, 2)),
     # These played no part in setting how the default chooses its test.
     Design("variance break", 200, 2, 48),
     Design("Brownian noise", 200, 2, 48),
     Design("short, coarse", 40, 1, 12, white=1),
     Design("white noise of 2", 365, 3, 24, white=2),
-    Design("seasonal white noise of 3", 150, 2, 128, white=3),
 ]
 
 

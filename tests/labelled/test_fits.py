@@ -14,6 +14,14 @@ def test_all_modes_rebuild_the_curves_and_none_give_the_mean(curves):
     np.testing.assert_allclose(fit.fts.reconstruct(0) - curves.mean("time"), 0, atol=1e-12)
 
 
+def test_a_fit_cut_to_some_of_its_points_rebuilds_them_but_gives_no_scores(curves):
+    fit, part = curves.fts.eigen(), {"x": slice(6)}
+    xr.testing.assert_allclose(fit[part].fts.reconstruct(), fit.fts.reconstruct()[part])
+    for cut in (fit[part], fit[part].chunk()):
+        with pytest.raises(ValueError, match="weights sum to 0.25.*whole fit"):
+            cut.fts.transform(curves[part]).compute()
+
+
 def test_a_test_rebuilds_each_series_with_its_own_dimension():
     curves = xr.concat([planted(scales=(3,)), planted()], "site")
     result = curves.fts.dimension(alpha=0.01, rng=0)

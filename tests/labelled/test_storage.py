@@ -44,6 +44,29 @@ def test_opened_results_work_as_before(name, curves, tmp_path):
     xr.testing.assert_identical(opened.fts.dimension(**options), wavelets.fts.dimension(**options))
 
 
+def chunked_apart(result):
+    """Give each variable chunks of its own, as Zarr does when it saves a large result."""
+    variables = enumerate(result.data_vars.items())
+    return result.assign(
+        {
+            name: v.chunk({d: v.sizes[d] // (1 + i % 3) for d in v.dims})
+            for i, (name, v) in variables
+        }
+    )
+
+
+def test_results_work_with_each_variable_in_chunks_of_its_own():
+    curves = sites(3)
+    fit, wavelets = curves.fts.eigen(n_modes=3), curves.fts.decompose()
+    for result, call in [
+        (fit, lambda fts: fts.transform(curves)),
+        (fit, lambda fts: fts.reconstruct(2)),
+        (wavelets, lambda fts: fts.threshold().fts.reconstruct()),
+        (wavelets, lambda fts: fts.dimension(**QUICK)),
+    ]:
+        assert_same(call(chunked_apart(result).fts).compute(), call(result.fts))
+
+
 AWKWARD = {
     "time zone": lambda c: c.assign_coords(time=c.indexes["time"].tz_localize("Asia/Tokyo")),
     "hours in a zone": lambda c: c.assign_coords(

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xfts._chunked.curvewise import map_curves
-from xfts._chunked.runner import Data
+from xfts._chunked.runner import Data, is_lazy
 from xfts._core.arrays import Array
 from xfts._core.grid import Grid
 from xfts._labelled.arguments import Missing, check_missing, whole_number
@@ -85,7 +85,7 @@ def transform(fit: xr.Dataset, curves: xr.DataArray, missing: Missing) -> xr.Dat
     data = layout.pack(curves, own.series, rest, own.curve)
     mean, functions = packed_modes(fit, layout)
     weights = layout.pack(fit.weights, own.series, own.curve)
-    if missing == "raise" or not (curves.chunks or fit.chunks):
+    if missing == "raise" or not (is_lazy(data) or is_lazy(weights)):
         weights, _ = count_holes(data, weights, subject_of(curves), 0, missing)
     step = partial(project, layout.grid)
     scores = map_curves("transform", step, data, (mean, functions, weights), fit.sizes["mode"])
@@ -116,6 +116,12 @@ def _matching_series(fit: xr.Dataset, curves: xr.DataArray) -> xr.Dataset:
 def project(grid: Grid, curves: Array, mean: Array, functions: Array, weights: Array) -> Array:
     """Return the scores (curve, mode) of whole curves, which may have holes."""
     live = weights > 0
+    if live.any() and abs(weights[live].sum() - 1) > 1e-6:
+        raise ValueError(
+            f"The fit's weights sum to {weights[live].sum():.6g}, not 1: its points were cut or "
+            "regridded, so its modes are no longer orthonormal. Use the whole fit, or fit again "
+            "on these points."
+        )
     centred = grid.mend(curves, live, mean) - np.where(live, mean, 0.0)
     scores: Array = centred @ np.where(live, functions * weights, 0.0).T
     return scores

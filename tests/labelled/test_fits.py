@@ -18,8 +18,23 @@ def test_a_fit_cut_to_some_of_its_points_rebuilds_them_but_gives_no_scores(curve
     fit, part = curves.fts.eigen(), {"x": slice(6)}
     xr.testing.assert_allclose(fit[part].fts.reconstruct(), fit.fts.reconstruct()[part])
     for cut in (fit[part], fit[part].chunk()):
-        with pytest.raises(ValueError, match="weights sum to 0.25.*whole fit"):
+        with pytest.raises(ValueError, match="weights sum to 0.25.*Keep all its points"):
             cut.fts.transform(curves[part]).compute()
+
+
+def test_a_change_to_a_whole_result_is_refused_and_one_to_a_variable_works(curves):
+    fit, wavelets = curves.fts.eigen(), curves.fts.decompose("haar", level=1)
+    with pytest.raises(ValueError, match="weights sum to 2"):
+        (2 * wavelets).assign_attrs(wavelets.attrs).fts.reconstruct()
+    pairs = curves.values.reshape(len(curves), -1, 2).mean(axis=2).repeat(2, axis=1)
+    for result, name, keep, expected in [
+        (fit, "scores", fit.mode <= 2, fit.fts.reconstruct(2)),
+        (wavelets, "coefficients", wavelets.wavelet_level == 0, pairs),
+    ]:
+        with pytest.raises(ValueError, match=rf"assign\({name}="):
+            result.where(keep, 0).fts.reconstruct()
+        changed = result.assign({name: result[name].where(keep, 0)})
+        np.testing.assert_allclose(changed.fts.reconstruct(), expected)
 
 
 def test_a_test_rebuilds_each_series_with_its_own_dimension():

@@ -45,6 +45,17 @@ def live_weights(weights: Array, counts: Array) -> Array:
     return ratio(live, live.sum())
 
 
+def whole_weights(weights: Array) -> Array:
+    """Return a result's weights, or raise unless they sum to one or the series is missing."""
+    total = weights[weights > 0].sum()
+    if total and abs(total - 1) > 1e-6:
+        raise ValueError(
+            f"The result's weights sum to {total:.6g}, not 1, so it was cut, regridded or scaled "
+            "as a whole. Keep all its points and its weights, or analyse the changed curves again."
+        )
+    return weights
+
+
 @dataclass(frozen=True, eq=False)
 class Census:
     """One series' ``weights`` and rough mean by point, and its ``present`` and ``holed`` rows."""

@@ -8,17 +8,19 @@ import xarray as xr
 from xfts._chunked.curvewise import map_curves
 from xfts._chunked.runner import Data, is_lazy
 from xfts._core.arrays import Array
+from xfts._core.census import whole_weights
 from xfts._core.grid import Grid
 from xfts._labelled.arguments import Missing, check_missing, whole_number
 from xfts._labelled.holes import count_holes
 from xfts._labelled.layout import Layout, align, check_values, subject_of
-from xfts._labelled.storage import refuse_clashes, savable_coord, savable_coords
+from xfts._labelled.storage import refuse_broadcast, refuse_clashes, savable_coord, savable_coords
 
 
 def layout_of(fit: xr.Dataset) -> Layout:
     """Find a fit's dimensions from its variables, so that renaming or selecting is harmless."""
     if "mode" not in fit.eigenvalues.dims:
         raise ValueError("This fit has no 'mode' dimension. Select modes with a list: mode=[1].")
+    refuse_broadcast(fit, "mode", "scores")
     series = tuple(dim for dim in fit.eigenvalues.dims if dim != "mode")
     time = tuple(dim for dim in fit.scores.dims if dim not in fit.eigenvalues.dims)
     return Layout(fit, series, time, tuple(d for d in fit.mean_curve.dims if d not in series))
@@ -115,13 +117,7 @@ def _matching_series(fit: xr.Dataset, curves: xr.DataArray) -> xr.Dataset:
 
 def project(grid: Grid, curves: Array, mean: Array, functions: Array, weights: Array) -> Array:
     """Return the scores (curve, mode) of whole curves, which may have holes."""
-    live = weights > 0
-    if live.any() and abs(weights[live].sum() - 1) > 1e-6:
-        raise ValueError(
-            f"The fit's weights sum to {weights[live].sum():.6g}, not 1: its points were cut or "
-            "regridded, so its modes are no longer orthonormal. Use the whole fit, or fit again "
-            "on these points."
-        )
+    live = whole_weights(weights) > 0
     centred = grid.mend(curves, live, mean) - np.where(live, mean, 0.0)
     scores: Array = centred @ np.where(live, functions * weights, 0.0).T
     return scores

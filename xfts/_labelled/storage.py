@@ -63,6 +63,16 @@ def refuse_clashes(obj: xr.DataArray, needed: Collection[Hashable]) -> None:
             )
 
 
+def refuse_broadcast(result: xr.Dataset, dim: str, variable: str) -> None:
+    """Raise if the weights have gained ``dim``, which is meant for the likes of ``variable``."""
+    if dim in result.weights.dims:
+        raise ValueError(
+            f"The result's weights have a {dim!r} dimension, which .where() or arithmetic on the "
+            "whole Dataset gives to every variable. Change one variable, as in "
+            f"result.assign({variable}=result.{variable}.where(keep, 0))."
+        )
+
+
 def description(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
     """Return the attributes that still describe a curve once it is analysed and rebuilt."""
     names = ("long_name", "standard_name", "units", WINDOW_LENGTH)

@@ -10,13 +10,13 @@ import xarray as xr
 
 from xfts._chunked.curvewise import map_curves, map_series, sum_curves
 from xfts._core.arrays import Array, ratio
-from xfts._core.census import checked_weights, live_weights, survey
+from xfts._core.census import checked_weights, live_weights, survey, whole_weights
 from xfts._core.grid import Grid
 from xfts._core.wavelets import Transform, Wavelet, shrink, universal_threshold
 from xfts._labelled import analysis, arguments
 from xfts._labelled.holes import count_holes
 from xfts._labelled.layout import Layout, relabelled, subject_of
-from xfts._labelled.storage import description, refuse_clashes
+from xfts._labelled.storage import description, refuse_broadcast, refuse_clashes
 
 _COEFFICIENT = ("coefficient",)
 
@@ -111,6 +111,7 @@ def fit(dataset: xr.Dataset, request: analysis.Request) -> xr.Dataset:
 
 def read(dataset: xr.Dataset) -> tuple[Layout, Transform]:
     """Return a wavelet Dataset's dimensions and transform, or raise if part of it is gone."""
+    refuse_broadcast(dataset, "coefficient", "coefficients")
     own, weighted = dataset.coefficients.dims, dataset.weights.dims
     series = tuple(dim for dim in own if dim in weighted)
     time = tuple(dim for dim in own if dim not in weighted + _COEFFICIENT)
@@ -148,7 +149,7 @@ def _forward(
 
 
 def _inverse(transform: Transform, coefficients: Array, weights: Array) -> Array:
-    return ratio(transform.inverse(coefficients), np.sqrt(weights), default=np.nan)
+    return ratio(transform.inverse(coefficients), np.sqrt(whole_weights(weights)), default=np.nan)
 
 
 def _threshold(

@@ -103,7 +103,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--runs", type=int, default=1000, help="for auto; 30%% of it at J=1,024")
-    parser.add_argument("--others", type=int, default=100, help="a fifth of it for wavestrap")
+    parser.add_argument("--others", type=int, default=100, help="runs for each other method")
     parser.add_argument("--only", default="", help="the designs whose names hold this text")
     args = parser.parse_args()
 
@@ -112,7 +112,6 @@ def main():
     print("|---" * (5 + len(args.methods)) + "|")
     for design in (each for each in DESIGNS if args.only in each.name):
         counts = {"auto": args.runs * 3 // 10 if design.size > 256 else args.runs}
-        counts["wavestrap"] = args.others // 5
         bags = [
             dask.bag.from_sequence([(m, seed) for seed in range(counts.get(m, args.others))])
             for m in args.methods

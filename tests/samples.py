@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xfts._core.schemes import Stream
+from xfts._core.inference.schemes import Stream
 
 PAPER_METHODS = ["ordinary", "thresholded", "thresholded_residual", "wavestrap"]
 METHODS = [*PAPER_METHODS, "wild", "multiplier", "auto"]

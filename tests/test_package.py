@@ -22,7 +22,7 @@ def test_importing_loads_no_optional_package():
 def test_imports_point_one_way():
     banned = {"_core": {"dask", "xarray", "pandas"}, "_chunked": {"xarray", "pandas"}}
     for index, layer in enumerate(LAYERS):
-        for path in (Path(xfts.__file__).parent / layer).glob("*.py"):
+        for path in (Path(xfts.__file__).parent / layer).rglob("*.py"):
             names = re.findall(
                 r"^\s*(?:from|import) (?:xfts\.)?(\w+)", path.read_text("utf-8"), re.M
             )

@@ -17,7 +17,7 @@ import xarray as xr
 
 import xfts
 from xfts._chunked import analysis
-from xfts._core import lanczos
+from xfts._core.modes import lanczos
 from xfts._labelled import analysis as labelled
 
 LAGS = 5

@@ -12,7 +12,7 @@ from dask.callbacks import Callback
 from dask.utils import key_split
 
 from tests.samples import CALLS, METHODS, assert_same, no_computing, planted, sites
-from xfts._core.schemes import Stream
+from xfts._core.inference.schemes import Stream
 
 TEST = {"n_resamples": 29, "rng": 0}
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests import literal
 from tests.samples import planted
-from xfts._core.products import lag_products, lag_runs
+from xfts._core.modes.products import lag_products, lag_runs
 
 
 @given(

@@ -9,8 +9,8 @@ from xfts import _plot
 from xfts._accessor.shared import Analyses
 from xfts._labelled import aggregation, analysis, density, fold, forecast, wavelets
 from xfts._labelled.analysis import Request
-from xfts._labelled.arguments import Lags, Missing, Seed, TestOptions, Window
-from xfts._labelled.layout import DimLike
+from xfts._labelled.common.arguments import Lags, Missing, Seed, TestOptions, Window
+from xfts._labelled.common.layout import DimLike
 
 
 @xr.register_dataarray_accessor("fts")

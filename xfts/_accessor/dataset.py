@@ -9,8 +9,8 @@ from xfts._accessor.dataarray import DataArrayAccessor
 from xfts._accessor.shared import Analyses
 from xfts._labelled import fits, wavelets
 from xfts._labelled.analysis import Request
-from xfts._labelled.arguments import Missing
-from xfts._labelled.storage import kind_of, needs_a_variable
+from xfts._labelled.common.arguments import Missing
+from xfts._labelled.common.storage import kind_of, needs_a_variable
 
 
 @xr.register_dataset_accessor("fts")

@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import xarray as xr
 
 from xfts._labelled.analysis import Request
-from xfts._labelled.arguments import Lags, Missing, Seed, TestOptions, Window
-from xfts._labelled.layout import DimLike
+from xfts._labelled.common.arguments import Lags, Missing, Seed, TestOptions, Window
+from xfts._labelled.common.layout import DimLike
 
 
 class Analyses:

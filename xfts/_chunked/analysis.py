@@ -10,16 +10,16 @@ import numpy as np
 from dask.base import tokenize
 from dask.diagnostics import ProgressBar
 
-from xfts._chunked.frames import make_frame
+from xfts._chunked.engine.reading import Source, cut, even_chunks, slices
+from xfts._chunked.engine.runner import SKIP, Blocks, Data, Graph, Ref, Runner, is_lazy
 from xfts._chunked.limits import check_graph, check_plan
 from xfts._chunked.plan import TILE_VALUES, Plan, Stretch, tile_growth
-from xfts._chunked.reading import Source, cut, even_chunks, slices
-from xfts._chunked.runner import SKIP, Blocks, Data, Graph, Ref, Runner, is_lazy
-from xfts._chunked.tiles import Series, Tiles
+from xfts._chunked.series import Series, Tiles
+from xfts._chunked.spaces import make_frame
 from xfts._chunked.trials import fit_and_test
 from xfts._core.arrays import Array, ratio
-from xfts._core.model import Model
-from xfts._core.spectrum import orthonormal, signs_of_peaks
+from xfts._core.modes.model import Model
+from xfts._core.modes.spectrum import orthonormal, signs_of_peaks
 from xfts._core.threads import single_blas_thread
 
 # Up to this many series, each spreads its own replicates over the workers.
@@ -210,13 +210,13 @@ def _spectrum(model: Model) -> dict[str, Any]:
 
 def _functions(lifted: tuple[Array, Array, float], series: Series) -> dict[str, Array]:
     mean, modes, _ = lifted
-    roots = series.census.root_weights
+    roots = series.survey.root_weights
     functions = orthonormal(modes, roots > 0)
     functions *= ratio(1.0, roots)[:, None]
     signs = signs_of_peaks(functions)
     functions *= signs
     functions[roots == 0] = np.nan
-    mean_curve = series.census.shift + ratio(mean, roots, default=np.nan)
+    mean_curve = series.survey.shift + ratio(mean, roots, default=np.nan)
     return {"eigenfunctions": functions.T, "mean_curve": mean_curve, "signs": signs}
 
 
@@ -234,7 +234,7 @@ def _projection(model: Model, functions: dict[str, Array]) -> tuple[Array, Array
 def _scores(
     curves: Array, series: Series, stretch: Stretch, projection: tuple[Array, Array]
 ) -> Array:
-    present, (vectors, centre) = series.census.present[stretch.rows], projection
+    present, (vectors, centre) = series.survey.present[stretch.rows], projection
     scores = np.full((present.size, centre.size), np.nan)
     scores[present] = curves @ vectors - centre
     return scores

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from dask.base import tokenize
 
+from xfts._chunked.engine.reading import Index, Source, cut, even_chunks
+from xfts._chunked.engine.runner import Blocks, Data, Graph, Ref, Runner, is_lazy
 from xfts._chunked.limits import require_memory
 from xfts._chunked.plan import TILE_VALUES
-from xfts._chunked.reading import Index, Source, cut, even_chunks
-from xfts._chunked.runner import Blocks, Data, Graph, Ref, Runner, is_lazy
 from xfts._core.arrays import Array
 
 Step = Callable[..., Array]

@@ -4,9 +4,9 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
+from xfts._chunked.engine.reading import even_chunks, slices
+from xfts._chunked.engine.runner import Data, is_lazy
 from xfts._chunked.plan import TILE_VALUES
-from xfts._chunked.reading import even_chunks, slices
-from xfts._chunked.runner import Data, is_lazy
 from xfts._core.arrays import Array
 
 

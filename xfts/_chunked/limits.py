@@ -2,8 +2,8 @@
 
 from dask.utils import format_bytes
 
+from xfts._chunked.engine.resources import memory_limit
 from xfts._chunked.plan import Plan, Route
-from xfts._chunked.resources import memory_limit
 
 MAX_TASKS = 4_000_000
 
@@ -31,7 +31,7 @@ def check_plan(plan: Plan, n_series: int, *, lazy: bool) -> None:
     rows, points = map(max, plan.chunks)
     shorter = "Give each worker more memory, or analyse a shorter period."
     needs.append((3 * rows * points + plan.n_rows, "a tile and the calendar", shorter))
-    if plan.held:
+    if plan.short:
         size = plan.width * (3 * plan.width + 2 * plan.length)
         needs.append((size, "the kernel", "Give each worker more memory, or coarsen the curves."))
     else:

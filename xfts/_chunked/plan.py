@@ -11,13 +11,13 @@ from functools import cached_property
 
 import numpy as np
 
-from xfts._chunked.reading import even_chunks, slices
+from xfts._chunked.engine.reading import even_chunks, slices
 from xfts._core.arrays import Array
-from xfts._core.grid import Grid
-from xfts._core.multiplier import STREAMED_BLOCKS
+from xfts._core.curves.grid import Grid
+from xfts._core.inference.multiplier import LONG_BLOCKS
 from xfts._core.settings import Settings
 
-HELD_CURVES = 4096  # The longest series whose curves' coordinates are held in one task.
+SHORT_CURVES = 4096  # The longest series whose curves' coordinates are held in one task.
 STRETCH_CURVES = 2**15
 TILE_VALUES = 2**22
 BAND_POINTS = 4096
@@ -75,10 +75,10 @@ class Plan:
         return self.n_rows if self.steps is None else int(self.steps[-1]) + 1
 
     @property
-    def held(self) -> bool:
+    def short(self) -> bool:
         """Whether the coordinates of all curves fit one task."""
         one_tile = self.settings.bootstrap is None and self.length * self.grid.size <= TILE_VALUES
-        return self.length <= HELD_CURVES or one_tile
+        return self.length <= SHORT_CURVES or one_tile
 
     @property
     def wavestraps(self) -> bool:
@@ -90,7 +90,7 @@ class Plan:
     def route(self) -> Route:
         """The smallest coordinates that are exact, or a subspace where none are small."""
         size = self.grid.size
-        if self.held:
+        if self.short:
             narrow = size <= max(self.length, 512 if self.wavestraps else 0)
             return Route.POINTS if narrow else Route.GRAM
         fits = len(self.settings.kernel.lags) * size**2 <= MOMENT_VALUES
@@ -110,7 +110,7 @@ class Plan:
     @property
     def block_width(self) -> int:
         """The most coordinates for which every block of a long series can keep lag products."""
-        values = 3 * MOMENT_VALUES // (2 * STREAMED_BLOCKS * len(self.settings.kernel.lags))
+        values = 3 * MOMENT_VALUES // (2 * LONG_BLOCKS * len(self.settings.kernel.lags))
         return max(math.isqrt(values), 2 * self.settings.n_modes)
 
     @cached_property
@@ -118,7 +118,7 @@ class Plan:
         """The parts of a curve that are read apart."""
         if self.route is Route.POINTS:
             return [self.grid]
-        if self.held:
+        if self.short:
             return self.grid.bands(2 * self._growth * TILE_VALUES // self.length)
         return self.grid.bands(math.isqrt(self._growth) * BAND_POINTS)
 
@@ -133,7 +133,7 @@ class Plan:
         limit = self._growth * min(STRETCH_CURVES, values // max(band.size for band in self.bands))
         stretches = []
         for index, span in enumerate(
-            slices(even_chunks(self.length, self.length if self.held else limit))
+            slices(even_chunks(self.length, self.length if self.short else limit))
         ):
             if self.steps is None:
                 stretches.append(Stretch(index, span, None))
@@ -151,11 +151,11 @@ class Plan:
 
     @property
     def replicate_values(self) -> int:
-        """The size of a replicate's summary, if replicates need a pass over the data; else 0."""
+        """The size of a replicate's sums, if replicates need a pass over the data; else 0."""
         bootstrap = self.settings.bootstrap
         if bootstrap is None or not bootstrap.always_refits:
             return 0
-        if not self.held:
+        if not self.short:
             return len(self.settings.kernel.lags) * (self.width + 1) ** 2
         return self.n_rows**2 if self.wavestraps and self.route is Route.GRAM else 0
 
@@ -176,4 +176,4 @@ class Plan:
         """Whether the default test can choose the wild bootstrap."""
         bootstrap = self.settings.bootstrap
         automatic = bootstrap is not None and bootstrap.method == "auto"
-        return automatic and self.held and 5 * self.width > self.n_rows
+        return automatic and self.short and 5 * self.width > self.n_rows

@@ -4,25 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from xfts._chunked.frames import Frame, make_frame, mode_vectors
+from xfts._chunked.engine.runner import SKIP, Graph, Ref
 from xfts._chunked.limits import check_graph
 from xfts._chunked.plan import Plan, Route, Stretch
-from xfts._chunked.runner import SKIP, Graph, Ref
-from xfts._chunked.tiles import Series
+from xfts._chunked.series import Series
+from xfts._chunked.spaces import Frame, make_frame, mode_vectors
 from xfts._core.arrays import Array
-from xfts._core.grid import Grid
-from xfts._core.kernel import Terms
-from xfts._core.model import HeldModel, Model
-from xfts._core.multiplier import STREAMED_BLOCKS, MultiplierNull
-from xfts._core.refit import Recipe, RefitNull
-from xfts._core.replicates import Split, gram_eigenvalue, kernel_eigenvalue
-from xfts._core.schemes import Stream
-from xfts._core.sequential import Noise, Shares, Trial, conclude
+from xfts._core.curves.grid import Grid
+from xfts._core.curves.wavelets import MaskedTransform
+from xfts._core.inference.multiplier import LONG_BLOCKS, MultiplierNull
+from xfts._core.inference.refit import RefitNull, Resampler
+from xfts._core.inference.replicates import NullFit, gram_eigenvalue, kernel_eigenvalue
+from xfts._core.inference.schemes import Stream
+from xfts._core.inference.sequential import Noise, Shares, Trial, conclude
+from xfts._core.inference.tester import Tester
+from xfts._core.modes.kernel import Terms
+from xfts._core.modes.model import Model, ShortModel
+from xfts._core.modes.spectrum import span
+from xfts._core.modes.sums import LagSums
 from xfts._core.settings import Settings
-from xfts._core.spectrum import span
-from xfts._core.summary import Summary
-from xfts._core.tester import Tester
-from xfts._core.wavelets import LiveTransform
 
 
 def fit_and_test(frame: Frame, index: int) -> tuple[Ref, Ref, Ref, Ref]:
@@ -30,18 +30,18 @@ def fit_and_test(frame: Frame, index: int) -> tuple[Ref, Ref, Ref, Ref]:
     run, plan, settings = frame.run, frame.plan, frame.plan.settings
     bootstrap = settings.bootstrap
     assert bootstrap is not None
-    in_blocks = not plan.held and not bootstrap.always_refits
+    in_blocks = not plan.short and not bootstrap.always_refits
     too_wide = in_blocks and plan.width > plan.block_width
-    tested = model = frame.model(STREAMED_BLOCKS if in_blocks and not too_wide else 1)
+    tested = model = frame.model(LONG_BLOCKS if in_blocks and not too_wide else 1)
     if too_wide:
-        tested = frame.model(STREAMED_BLOCKS, run.call("span", _leading, model, plan.block_width))
+        tested = frame.model(LONG_BLOCKS, run.call("span", _leading, model, plan.block_width))
     lifted = frame.lift(model)
     noise = run.call("noise", Noise.of, tested)
     # Thresholding is not linear, so it can add small modes to curves of exactly low rank.
     raw = tested if frame.denoise is None else make_frame(frame.tiles, None).model()
     rank = run.call("rank", _rank, tested, raw)
 
-    kind = _InOneTask if not plan.replicate_values else _ByBand if plan.held else _ByStretch
+    kind = _InOneTask if not plan.replicate_values else _ByBand if plan.short else _ByStretch
     replicates = kind(frame, tested, noise, lifted)
     trials: list[Ref] = []
     for d0 in range(settings.n_modes):
@@ -103,8 +103,8 @@ class _ByStretch(_WithPasses):
         parts = frame.scan(
             "replicates", _stretch_summary, self._recipe, stream, batch, after=stream
         )
-        summary = run.total("replicates-sum", parts)
-        return run.call("replicate-eigenvalues", _from_summary, summary, self._model, stream)
+        sums = run.total("replicates-sum", parts)
+        return run.call("replicate-eigenvalues", _from_summary, sums, self._model, stream)
 
 
 class _ByBand(_WithPasses):
@@ -127,7 +127,7 @@ class _ByBand(_WithPasses):
 
 
 def _aid(frame: Frame, lifted: Ref) -> Ref:
-    """Return what the scheme's recipe needs from the curves' points, if anything."""
+    """Return what the scheme's resampler needs from the curves' points, if anything."""
     run, plan, series = frame.run, frame.plan, frame.tiles.series
     assert plan.settings.bootstrap is not None
     if plan.wavestraps:
@@ -139,8 +139,8 @@ def _aid(frame: Frame, lifted: Ref) -> Ref:
     return frame.express(run.call("threshold-modes", _denoise, series, functions, plan))
 
 
-def _transform(series: Series, band: Grid) -> LiveTransform:
-    return series.census.transform(band, series.settings.wavelet)
+def _transform(series: Series, band: Grid) -> MaskedTransform:
+    return series.survey.transform(band, series.settings.wavelet)
 
 
 def _denoise(series: Series, functions: Array, plan: Plan) -> Array:
@@ -178,28 +178,28 @@ def _conclude(trials: list[Any], noise: Any, settings: Settings) -> Any:
     return conclude([trial for trial in trials if trial is not SKIP], noise, settings)
 
 
-def _recipe(model: Model, aid: Array | LiveTransform | None) -> tuple[Recipe, Array]:
-    return Recipe.of(model, mode_vectors(model), aid), model.centre
+def _recipe(model: Model, aid: Array | MaskedTransform | None) -> tuple[Resampler, Array]:
+    return Resampler.of(model, mode_vectors(model), aid), model.centre
 
 
 def _stretch_summary(
     curves: Array,
     series: Series,
     stretch: Stretch,
-    prepared: tuple[Recipe, Array],
+    prepared: tuple[Resampler, Array],
     stream: Stream,
     batch: range,
-) -> Summary:
-    recipe, centre = prepared
+) -> LagSums:
+    resampler, centre = prepared
     stream = Stream(stream.seed, stream.series, stream.d0, stretch.index)
-    return recipe.summarise(curves - centre, series.timeline(stretch), stream, batch)
+    return resampler.lag_sums(curves - centre, series.times(stretch), stream, batch)
 
 
-def _from_summary(summary: Summary, model: Model, stream: Stream) -> Array:
-    return kernel_eigenvalue(summary.pooled(), _all_terms(model), stream.d0)
+def _from_summary(sums: LagSums, model: Model, stream: Stream) -> Array:
+    return kernel_eigenvalue(sums.pooled(), _all_terms(model), stream.d0)
 
 
-def _held_scores(model: HeldModel) -> Array:
+def _held_scores(model: ShortModel) -> Array:
     scores: Array = model.curves @ model.spectrum.vectors
     return scores
 
@@ -213,12 +213,14 @@ def _band_grams(
     stream: Stream,
     batch: range,
 ) -> Array:
-    recipe = Recipe.in_coefficients(series.settings, modes, _transform(series, band))
-    split = Split.of(recipe.encode(curves), scores[:, : stream.d0], recipe.modes[: stream.d0])
-    return recipe.grams(split, band.start, stream, batch)
+    resampler = Resampler.in_coefficients(series.settings, modes, _transform(series, band))
+    split = NullFit.of(
+        resampler.encode(curves), scores[:, : stream.d0], resampler.modes[: stream.d0]
+    )
+    return resampler.grams(split, band.start, stream, batch)
 
 
-def _from_grams(grams: Array, model: HeldModel, stream: Stream) -> Array:
+def _from_grams(grams: Array, model: ShortModel, stream: Stream) -> Array:
     terms = _all_terms(model)
     return np.array([gram_eigenvalue(gram, terms, model.positions, stream.d0) for gram in grams])
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from fractions import Fraction
 
-from xfts._core.kernel import Kernel
-from xfts._core.schemes import SCHEMES, Scheme
-from xfts._core.wavelets import DEFAULT_WAVELET, Wavelet
+from xfts._core.curves.wavelets import DEFAULT_WAVELET, Wavelet
+from xfts._core.inference.schemes import SCHEMES, Scheme
+from xfts._core.modes.kernel import Kernel
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xfts._core.grid import as_finite
-from xfts._labelled.arguments import Window, check_window
-from xfts._labelled.calendar import Calendar
-from xfts._labelled.layout import check_values, find_time, sorter, subject_of
-from xfts._labelled.storage import (
+from xfts._core.curves.grid import as_finite
+from xfts._labelled.common.arguments import Window, check_window
+from xfts._labelled.common.calendar import Calendar
+from xfts._labelled.common.layout import check_values, find_time, sorter, subject_of
+from xfts._labelled.common.storage import (
     FORMAT,
     WINDOW_LENGTH,
     description,

@@ -9,15 +9,15 @@ import xarray as xr
 
 from xfts._chunked.analysis import analyse
 from xfts._chunked.plan import Plan
-from xfts._chunked.tiles import refuse_holes
-from xfts._core.kernel import MIN_PAIRS
+from xfts._chunked.series import refuse_holes
+from xfts._core.curves.wavelets import DEFAULT_WAVELET, Wavelet
+from xfts._core.modes.kernel import MIN_PAIRS
 from xfts._core.settings import Settings
-from xfts._core.wavelets import DEFAULT_WAVELET, Wavelet
-from xfts._labelled import arguments
-from xfts._labelled.arguments import Lags, Missing, TestOptions, Window
-from xfts._labelled.layout import DimLike, Dims, Layout, subject_of
-from xfts._labelled.notices import warn, warn_of_holes
-from xfts._labelled.storage import FORMAT, WINDOW_LENGTH, description, refuse_clashes
+from xfts._labelled.common import arguments
+from xfts._labelled.common.arguments import Lags, Missing, TestOptions, Window
+from xfts._labelled.common.layout import DimLike, Dims, Layout, subject_of
+from xfts._labelled.common.notices import warn, warn_of_holes
+from xfts._labelled.common.storage import FORMAT, WINDOW_LENGTH, description, refuse_clashes
 
 # Each variable's axes after the series', and its long name.
 VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {

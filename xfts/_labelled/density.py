@@ -7,11 +7,16 @@ import numpy as np
 import xarray as xr
 
 from xfts._chunked.curvewise import map_curves
-from xfts._core.density import default_bounds, root_densities
-from xfts._labelled.arguments import check_wavelet, whole_number
-from xfts._labelled.layout import DimLike, Layout, check_values, existing_dims
-from xfts._labelled.notices import warn
-from xfts._labelled.storage import description, refuse_clashes, regular_chunks, savable_coords
+from xfts._core.curves.density import default_bounds, root_densities
+from xfts._labelled.common.arguments import check_wavelet, whole_number
+from xfts._labelled.common.layout import DimLike, Layout, check_values, existing_dims
+from xfts._labelled.common.notices import warn
+from xfts._labelled.common.storage import (
+    description,
+    refuse_clashes,
+    regular_chunks,
+    savable_coords,
+)
 
 
 def sqrt_density(

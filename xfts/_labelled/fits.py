@@ -6,14 +6,19 @@ import numpy as np
 import xarray as xr
 
 from xfts._chunked.curvewise import map_curves
-from xfts._chunked.runner import Data, is_lazy
+from xfts._chunked.engine.runner import Data, is_lazy
 from xfts._core.arrays import Array
-from xfts._core.census import whole_weights
-from xfts._core.grid import Grid
-from xfts._labelled.arguments import Missing, check_missing, whole_number
-from xfts._labelled.holes import count_holes
-from xfts._labelled.layout import Layout, align, check_values, subject_of
-from xfts._labelled.storage import refuse_broadcast, refuse_clashes, savable_coord, savable_coords
+from xfts._core.curves.grid import Grid
+from xfts._core.curves.survey import whole_weights
+from xfts._labelled.common.arguments import Missing, check_missing, whole_number
+from xfts._labelled.common.holes import count_holes
+from xfts._labelled.common.layout import Layout, align, check_values, subject_of
+from xfts._labelled.common.storage import (
+    refuse_broadcast,
+    refuse_clashes,
+    savable_coord,
+    savable_coords,
+)
 
 
 def layout_of(fit: xr.Dataset) -> Layout:
@@ -117,7 +122,7 @@ def _matching_series(fit: xr.Dataset, curves: xr.DataArray) -> xr.Dataset:
 
 def project(grid: Grid, curves: Array, mean: Array, functions: Array, weights: Array) -> Array:
     """Return the scores (curve, mode) of whole curves, which may have holes."""
-    live = whole_weights(weights) > 0
-    centred = grid.mend(curves, live, mean) - np.where(live, mean, 0.0)
-    scores: Array = centred @ np.where(live, functions * weights, 0.0).T
+    unmasked = whole_weights(weights) > 0
+    centred = grid.mend(curves, unmasked, mean) - np.where(unmasked, mean, 0.0)
+    scores: Array = centred @ np.where(unmasked, functions * weights, 0.0).T
     return scores

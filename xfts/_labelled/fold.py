@@ -13,11 +13,16 @@ import xarray as xr
 from xfts._chunked.folding import scatter
 from xfts._chunked.limits import require_memory
 from xfts._core.arrays import Array
-from xfts._labelled import calendar
-from xfts._labelled.calendar import DAY
-from xfts._labelled.layout import check_values, find_time, subject_of
-from xfts._labelled.notices import warn
-from xfts._labelled.storage import refuse_clashes, regular_chunks, savable_attrs, savable_coords
+from xfts._labelled.common import calendar
+from xfts._labelled.common.calendar import DAY
+from xfts._labelled.common.layout import check_values, find_time, subject_of
+from xfts._labelled.common.notices import warn
+from xfts._labelled.common.storage import (
+    refuse_clashes,
+    regular_chunks,
+    savable_attrs,
+    savable_coords,
+)
 
 _SECOND, _HOUR = DAY // 86_400, DAY // 24
 _WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")

@@ -11,13 +11,13 @@ import xarray as xr
 from scipy.special import ndtri
 
 from xfts._chunked.curvewise import map_curves, map_series, sum_curves
-from xfts._chunked.runner import Data
-from xfts._core import prediction
+from xfts._chunked.engine.runner import Data
+from xfts._core.forecast import prediction
 from xfts._labelled import analysis, fits
-from xfts._labelled.arguments import fraction, whole_number
-from xfts._labelled.layout import Layout
-from xfts._labelled.notices import require_extra
-from xfts._labelled.storage import description, refuse_clashes, savable_coord
+from xfts._labelled.common.arguments import fraction, whole_number
+from xfts._labelled.common.layout import Layout
+from xfts._labelled.common.notices import require_extra
+from xfts._labelled.common.storage import description, refuse_clashes, savable_coord
 
 
 def forecast(

@@ -10,13 +10,19 @@ import xarray as xr
 
 from xfts._chunked.curvewise import map_curves, map_series, sum_curves
 from xfts._core.arrays import Array, ratio
-from xfts._core.census import checked_weights, live_weights, survey, whole_weights
-from xfts._core.grid import Grid
-from xfts._core.wavelets import Transform, Wavelet, shrink, universal_threshold
-from xfts._labelled import analysis, arguments
-from xfts._labelled.holes import count_holes
-from xfts._labelled.layout import Layout, relabelled, subject_of
-from xfts._labelled.storage import description, refuse_broadcast, refuse_clashes
+from xfts._core.curves.grid import Grid
+from xfts._core.curves.survey import (
+    checked_weights,
+    count_values,
+    normalised_weights,
+    whole_weights,
+)
+from xfts._core.curves.wavelets import Transform, Wavelet, shrink, universal_threshold
+from xfts._labelled import analysis
+from xfts._labelled.common import arguments
+from xfts._labelled.common.holes import count_holes
+from xfts._labelled.common.layout import Layout, relabelled, subject_of
+from xfts._labelled.common.storage import description, refuse_broadcast, refuse_clashes
 
 _COEFFICIENT = ("coefficient",)
 
@@ -35,7 +41,7 @@ def decompose(
     data = layout.pack(curves, series, layout.time, layout.curve)
     given = layout.weights(request.weights)
     points = sum_curves("survey", _survey, data, (2, grid.size), [given])
-    weights = map_series("weights", _live_weights, [points, given], (grid.size,))
+    weights = map_series("weights", _normalised_weights, [points, given], (grid.size,))
     weights, holes = count_holes(data, weights, subject_of(curves), layout.n_gaps, request.missing)
     step = partial(_forward, grid, transform)
     coefficients = map_curves("decompose", step, data, [weights, points], grid.size)
@@ -134,11 +140,11 @@ def read(dataset: xr.Dataset) -> tuple[Layout, Transform]:
 
 
 def _survey(curves: Array, weights: Array) -> Array:
-    return survey(curves, checked_weights(weights))[0]
+    return count_values(curves, checked_weights(weights))[0]
 
 
-def _live_weights(points: Array, weights: Array) -> Array:
-    return live_weights(checked_weights(weights), points[0])
+def _normalised_weights(points: Array, weights: Array) -> Array:
+    return normalised_weights(checked_weights(weights), points[0])
 
 
 def _forward(
@@ -157,6 +163,6 @@ def _threshold(
 ) -> Array:
     if value is not None:
         return shrink(coefficients, transform.levels, value, mode)
-    finest, n_live = transform.finest(weights > 0), int(np.count_nonzero(weights))
-    limits = universal_threshold(coefficients, finest, n_live)
+    finest, n_unmasked = transform.finest(weights > 0), int(np.count_nonzero(weights))
+    limits = universal_threshold(coefficients, finest, n_unmasked)
     return shrink(coefficients, transform.levels, limits, mode)

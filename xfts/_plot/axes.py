@@ -12,8 +12,8 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from xfts._core.arrays import Array
-from xfts._labelled.calendar import as_dates, wall_clock
-from xfts._labelled.layout import Dims, Labelled
+from xfts._labelled.common.calendar import as_dates, wall_clock
+from xfts._labelled.common.layout import Dims, Labelled
 
 
 def one_series(obj: Labelled, series: Dims) -> Labelled:

@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from xfts._labelled import wavelets
-from xfts._labelled.layout import DimLike, Dims, Layout
+from xfts._labelled.common.layout import DimLike, Dims, Layout
 from xfts._plot.axes import along, caption, current, describe, label, one_series, positions
 
 _MOST_CURVES = 20_000

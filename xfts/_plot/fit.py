@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from xfts._labelled.arguments import whole_number
+from xfts._labelled.common.arguments import whole_number
 from xfts._labelled.fits import layout_of
 from xfts._plot.axes import along, caption, current, describe, label, one_series
 

@@ -5,7 +5,7 @@ from importlib.resources import as_file, files
 import pandas as pd
 import xarray as xr
 
-from xfts._labelled.arguments import choice
+from xfts._labelled.common.arguments import choice
 
 _ATTRS = {
     "elnino": {

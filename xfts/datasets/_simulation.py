@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xfts._core.arrays import Array
-from xfts._labelled.arguments import Lags, Seed, Window, make_kernel, whole_number
+from xfts._labelled.common.arguments import Lags, Seed, Window, make_kernel, whole_number
 
 _INNOVATION_VARIANCE = 1.5
 _NOISE_TERMS = 10

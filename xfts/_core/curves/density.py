@@ -8,8 +8,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.sparse import csr_array, vstack
 
 from xfts._core.arrays import Array, ratio
-from xfts._core.grid import as_finite
-from xfts._core.wavelets import Transform, Wavelet, shrink
+from xfts._core.curves.grid import as_finite
+from xfts._core.curves.wavelets import Transform, Wavelet, shrink
 
 
 def default_bounds(samples: Array) -> tuple[float, float]:

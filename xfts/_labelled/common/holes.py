@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 
 from xfts._chunked.curvewise import map_series, sum_curves
-from xfts._chunked.runner import Data, is_lazy
-from xfts._chunked.tiles import refuse_holes
+from xfts._chunked.engine.runner import Data, is_lazy
+from xfts._chunked.series import refuse_holes
 from xfts._core.arrays import Array
-from xfts._core.grid import is_present
-from xfts._labelled.arguments import Missing
-from xfts._labelled.notices import warn_of_holes
+from xfts._core.curves.grid import is_present
+from xfts._labelled.common.arguments import Missing
+from xfts._labelled.common.notices import warn_of_holes
 
 
 def count_holes(

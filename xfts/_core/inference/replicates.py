@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from xfts._core import lanczos
 from xfts._core.arrays import EPS, Array
-from xfts._core.kernel import Terms, lag_kernel, on_calendar
-from xfts._core.products import lag_products
-from xfts._core.schemes import Draw
+from xfts._core.inference.schemes import Draw
+from xfts._core.modes import lanczos
+from xfts._core.modes.kernel import Terms, lag_kernel, on_calendar
+from xfts._core.modes.products import lag_products
 
 # Past this many coordinates, an iteration that never forms the kernel is the faster way.
 DENSE_LIMIT = 80
@@ -18,7 +18,7 @@ _CACHE_BYTES = 2**19
 
 
 @dataclass(frozen=True, eq=False)
-class Split:
+class NullFit:
     """Curves as a fit, ``scores @ modes``, plus ``residuals``."""
 
     scores: Array
@@ -26,7 +26,7 @@ class Split:
     residuals: Array
 
     @classmethod
-    def of(cls, curves: Array, scores: Array, modes: Array) -> "Split":
+    def of(cls, curves: Array, scores: Array, modes: Array) -> "NullFit":
         """Split curves (curve, coordinate) by scores (curve, mode) and modes (mode, coordinate)."""
         residuals = curves - scores @ modes
         # A stretch's own mean is slow dynamics, which the null hypothesis must not keep.
@@ -39,10 +39,10 @@ class Split:
         fit: Array = self.scores @ self.modes
         return fit
 
-    def single(self, scale: float) -> "Split":
-        """Return the split of ``curves / scale`` in single precision."""
+    def single(self, scale: float) -> "NullFit":
+        """Return the fit of ``curves / scale`` in single precision."""
         parts = (self.scores / scale, self.modes, self.residuals / scale)
-        return Split(*(part.astype(np.float32) for part in parts))
+        return NullFit(*(part.astype(np.float32) for part in parts))
 
     def replicates(self, draw: Draw) -> Array:
         """Return the replicates, as (replicate, curve, coordinate)."""
@@ -52,22 +52,22 @@ class Split:
         return curves
 
 
-def eigenvalues(split: Split, draw: Draw, terms: Terms, positions: Array) -> Array:
-    """Return each replicate's first eigenvalue past the fit, in the precision of the split."""
-    index, (count, width) = len(split.modes), (len(draw.rows), split.residuals.shape[1])
+def eigenvalues(null_fit: NullFit, draw: Draw, terms: Terms, positions: Array) -> Array:
+    """Return each replicate's first eigenvalue past the fit, in the precision of the fit."""
+    index, (count, width) = len(null_fit.modes), (len(draw.rows), null_fit.residuals.shape[1])
     if width > DENSE_LIMIT:
 
         def operator(members: Array) -> lanczos.Operator:
             chosen = draw if members.size == count else draw[members]
             kind = _SharedRows if draw.columns is None else _OwnCurves
-            return _kernel_operator(kind(split, chosen), terms, positions)
+            return _kernel_operator(kind(null_fit, chosen), terms, positions)
 
-        tolerance = 1e-6 if split.residuals.dtype == np.float32 else 1e-9
+        tolerance = 1e-6 if null_fit.residuals.dtype == np.float32 else 1e-9
         return lanczos.eigenvalue(operator, count, width, index, tolerance)
 
-    step = max(_CACHE_BYTES // split.residuals.nbytes, 1)
+    step = max(_CACHE_BYTES // null_fit.residuals.nbytes, 1)
     products = [
-        _centred_products(split.replicates(draw[start : start + step]), terms, positions)
+        _centred_products(null_fit.replicates(draw[start : start + step]), terms, positions)
         for start in range(0, count, step)
     ]
     return kernel_eigenvalue(np.concatenate(products), terms, index)
@@ -104,9 +104,9 @@ class _OwnCurves:
     with ``times``, and back with ``transposed``.
     """
 
-    def __init__(self, split: Split, draw: Draw) -> None:
-        self.dtype = split.residuals.dtype
-        self._curves = split.replicates(draw)
+    def __init__(self, null_fit: NullFit, draw: Draw) -> None:
+        self.dtype = null_fit.residuals.dtype
+        self._curves = null_fit.replicates(draw)
 
     def times(self, vectors: Array) -> Array:
         out: Array = self._curves @ np.ascontiguousarray(vectors.transpose(1, 2, 0))
@@ -120,8 +120,8 @@ class _OwnCurves:
 class _SharedRows:
     """Products with replicates that reorder the same residuals: one matrix product serves all."""
 
-    def __init__(self, split: Split, draw: Draw) -> None:
-        self.dtype, self._split = split.residuals.dtype, split
+    def __init__(self, null_fit: NullFit, draw: Draw) -> None:
+        self.dtype, self._null_fit = null_fit.residuals.dtype, null_fit
         count, size = draw.rows.shape
         rows = (draw.rows + size * np.arange(count)[:, None]).ravel()
         signs = np.ones(rows.size) if draw.signs is None else draw.signs.ravel()
@@ -131,15 +131,15 @@ class _SharedRows:
         self._return = self._pick.T
 
     def times(self, vectors: Array) -> Array:
-        split, flat = self._split, vectors.reshape(-1, vectors.shape[-1])
-        out: Array = self._reorder(self._pick, flat @ split.residuals.T, len(vectors))
-        out += (flat @ split.modes.T) @ split.scores.T
+        null_fit, flat = self._null_fit, vectors.reshape(-1, vectors.shape[-1])
+        out: Array = self._reorder(self._pick, flat @ null_fit.residuals.T, len(vectors))
+        out += (flat @ null_fit.modes.T) @ null_fit.scores.T
         return out.reshape(*vectors.shape[:2], -1)
 
     def transposed(self, vectors: Array) -> Array:
-        split, flat = self._split, vectors.reshape(-1, vectors.shape[-1])
-        out: Array = self._reorder(self._return, flat, len(vectors)) @ split.residuals
-        out += (flat @ split.scores) @ split.modes
+        null_fit, flat = self._null_fit, vectors.reshape(-1, vectors.shape[-1])
+        out: Array = self._reorder(self._return, flat, len(vectors)) @ null_fit.residuals
+        out += (flat @ null_fit.scores) @ null_fit.modes
         return out.reshape(*vectors.shape[:2], -1)
 
     @staticmethod

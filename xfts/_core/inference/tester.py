@@ -4,29 +4,29 @@ from dataclasses import replace
 from fractions import Fraction
 
 from xfts._core.arrays import Array
-from xfts._core.model import HeldModel, Model
-from xfts._core.multiplier import Multiplier, MultiplierNull
-from xfts._core.refit import Recipe, RefitNull
-from xfts._core.schemes import Stream
-from xfts._core.sequential import Noise, Shares
-from xfts._core.spectrum import span
-from xfts._core.wavelets import LiveTransform
+from xfts._core.curves.wavelets import MaskedTransform
+from xfts._core.inference.multiplier import Multiplier, MultiplierNull
+from xfts._core.inference.refit import RefitNull, Resampler
+from xfts._core.inference.schemes import Stream
+from xfts._core.inference.sequential import Noise, Shares
+from xfts._core.modes.model import Model, ShortModel
+from xfts._core.modes.spectrum import span
 
 
 class Tester:
     """All that the tests of one series share, where a replicate needs no pass over the data."""
 
-    def __init__(self, model: Model, noise: Noise, aid: Array | LiveTransform | None) -> None:
+    def __init__(self, model: Model, noise: Noise, aid: Array | MaskedTransform | None) -> None:
         bootstrap = model.settings.bootstrap
         assert bootstrap is not None
-        held, automatic = isinstance(model, HeldModel), bootstrap.method == "auto"
+        held, automatic = isinstance(model, ShortModel), bootstrap.method == "auto"
         self._refits = [
             bootstrap.always_refits or (automatic and held and noise.is_broad(d0))
             for d0 in range(model.settings.n_modes)
         ]
         self._model, self._noise = model, noise
         if any(self._refits):
-            self._recipes = [Recipe.of(model, each.vectors, aid) for each in model.spectra]
+            self._resamplers = [Resampler.of(model, each.vectors, aid) for each in model.spectra]
         if not all(self._refits):
             self._multiplier = Multiplier(_in_own_span(model), bootstrap.block)
 
@@ -34,8 +34,8 @@ class Tester:
         """Return the null distribution for ``stream.d0`` modes."""
         if not self._refits[stream.d0]:
             return self._multiplier.null(stream)
-        assert isinstance(self._model, HeldModel)
-        return RefitNull(self._model, self._recipes, stream)
+        assert isinstance(self._model, ShortModel)
+        return RefitNull(self._model, self._resamplers, stream)
 
     def shares(self, stream: Stream) -> Shares:
         """Return each lag set's share of alpha in the test of ``stream.d0`` modes."""
@@ -48,7 +48,7 @@ class Tester:
 
 def _in_own_span(model: Model) -> Model:
     """Return the model in the coordinates of its curves' span, if that is much narrower."""
-    if not isinstance(model, HeldModel) or not 64 < model.centre.size <= 512:
+    if not isinstance(model, ShortModel) or not 64 < model.centre.size <= 512:
         return model
     basis = span(model.covariance)[1]
     if 2 * basis.shape[1] > len(basis):

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from xfts._core.arrays import Array, ratio
-from xfts._core.products import lag_products, lag_runs
+from xfts._core.modes.products import lag_products, lag_runs
 
 MIN_PAIRS = 3
 

@@ -38,7 +38,7 @@ def _below(bits: Array, bounds: Array | int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Pool:
+class Population:
     """What a scheme draws from: ``size`` residuals, in blocks of ``block`` consecutive ones.
 
     ``levels`` holds the wavelet level of each coordinate, for schemes that work on
@@ -98,7 +98,7 @@ class Scheme:
         """Whether the choice of wavelet matters."""
         return self.thresholds_curves or self.thresholds_modes or self.needs_coefficients
 
-    def draw(self, stream: Stream, replicates: range, pool: Pool) -> Draw:
+    def draw(self, stream: Stream, replicates: range, population: Population) -> Draw:
         """Return the draws of these replicates."""
         raise NotImplementedError
 
@@ -106,11 +106,14 @@ class Scheme:
 class Ordinary(Scheme):
     """Residual curves drawn with replacement, in circular blocks."""
 
-    def draw(self, stream: Stream, replicates: range, pool: Pool) -> Draw:
-        starts = _below(stream.bits(replicates, pool.n_blocks), pool.size)
-        if pool.block == 1:
+    def draw(self, stream: Stream, replicates: range, population: Population) -> Draw:
+        starts = _below(stream.bits(replicates, population.n_blocks), population.size)
+        if population.block == 1:
             return Draw(starts)
-        return Draw((pool.repeat(starts) + np.arange(pool.size) % pool.block) % pool.size)
+        return Draw(
+            (population.repeat(starts) + np.arange(population.size) % population.block)
+            % population.size
+        )
 
 
 class Thresholded(Ordinary):
@@ -134,28 +137,30 @@ class Wavestrap(Ordinary):
 
     needs_coefficients = True
 
-    def draw(self, stream: Stream, replicates: range, pool: Pool) -> Draw:
-        assert pool.levels is not None
+    def draw(self, stream: Stream, replicates: range, population: Population) -> Draw:
+        assert population.levels is not None
         _, first, level, count = np.unique(
-            pool.levels, return_index=True, return_inverse=True, return_counts=True
+            population.levels, return_index=True, return_inverse=True, return_counts=True
         )
-        detail = pool.levels > 0
+        detail = population.levels > 0
         bounds = np.where(detail, count[level], 0)
         starts = np.where(detail, first[level], np.arange(detail.size))
         # The curves of a block share their draws, which keeps their noise correlated.
-        columns = np.empty((len(replicates), pool.n_blocks, detail.size), dtype=np.int32)
+        columns = np.empty((len(replicates), population.n_blocks, detail.size), dtype=np.int32)
         for out, index in zip(columns, replicates, strict=True):  # One at a time stays in cache.
-            bits = stream.bits(range(index, index + 1), out.size, part=1 + pool.band)
+            bits = stream.bits(range(index, index + 1), out.size, part=1 + population.band)
             np.add(_below(bits.reshape(out.shape), bounds), starts, out=out, casting="unsafe")
-        return Draw(super().draw(stream, replicates, pool).rows, columns=pool.repeat(columns))
+        return Draw(
+            super().draw(stream, replicates, population).rows, columns=population.repeat(columns)
+        )
 
 
 class Wild(Scheme):
     """Each residual in its own place, with one random sign a block."""
 
-    def draw(self, stream: Stream, replicates: range, pool: Pool) -> Draw:
-        signs = pool.repeat(stream.signs(replicates, pool.n_blocks))
-        return Draw(np.broadcast_to(np.arange(pool.size), signs.shape), signs)
+    def draw(self, stream: Stream, replicates: range, population: Population) -> Draw:
+        signs = population.repeat(stream.signs(replicates, population.n_blocks))
+        return Draw(np.broadcast_to(np.arange(population.size), signs.shape), signs)
 
 
 SCHEMES: dict[str, Scheme] = {

@@ -78,15 +78,15 @@ class Transform:
         levels: Array = self._pyramid[self._order] % len(self._corners)
         return levels
 
-    def touching(self, live: Array) -> Array:
-        """Flag the coefficients that touch a live point: the others are zero in any curve."""
-        probe = live * np.random.default_rng(0).uniform(1, 2, live.size)
+    def touching(self, unmasked: Array) -> Array:
+        """Flag the coefficients that touch an unmasked point: the others are zero in any curve."""
+        probe = unmasked * np.random.default_rng(0).uniform(1, 2, unmasked.size)
         flags: Array = self.forward(probe[None])[0] != 0
         return flags
 
-    def finest(self, live: Array) -> Array:
-        """Flag the finest details that touch a live point."""
-        flags: Array = (self.levels == 1) & self.touching(live)
+    def finest(self, unmasked: Array) -> Array:
+        """Flag the finest details that touch an unmasked point."""
+        flags: Array = (self.levels == 1) & self.touching(unmasked)
         return flags
 
     def _steps(self, field: Array) -> list[Array]:
@@ -135,13 +135,15 @@ def shrink(coefficients: Array, levels: Array, threshold: Array | float, mode: s
     return shrunk
 
 
-class LiveTransform:
+class MaskedTransform:
     """The transform of weighted curves on a grid, less the grid lines that are wholly masked."""
 
     def __init__(self, wavelet: Wavelet, root_weights: Array) -> None:
-        live = root_weights > 0
-        lines = [np.unique(index) if index.size else np.array([0]) for index in np.nonzero(live)]
-        self._points = np.arange(live.size).reshape(live.shape)[np.ix_(*lines)].ravel()
+        unmasked = root_weights > 0
+        lines = [
+            np.unique(index) if index.size else np.array([0]) for index in np.nonzero(unmasked)
+        ]
+        self._points = np.arange(unmasked.size).reshape(unmasked.shape)[np.ix_(*lines)].ravel()
         self._root_weights = root_weights.ravel()[self._points]
         self._transform = Transform(wavelet, tuple(map(len, lines)))
         # Were a mask's zeros drawn into other coefficients, a wavestrap would dilute the noise.
@@ -154,9 +156,9 @@ class LiveTransform:
 
     def denoise(self, curves: Array) -> Array:
         """Hard-threshold each curve's details at its universal threshold."""
-        live = self._root_weights > 0
+        unmasked = self._root_weights > 0
         out = np.zeros_like(curves)
-        if not live.any():
+        if not unmasked.any():
             return out
         # Under uneven weights or lengths a constant has details. Set aside, the curve's level
         # cannot decide what survives, so Celsius and kelvin get the same answer.
@@ -164,7 +166,9 @@ class LiveTransform:
         inside = curves.take(self._points, axis=1)
         level = np.outer(inside @ unit, unit)
         coefficients = self._transform.forward(inside - level)
-        threshold = universal_threshold(coefficients, self._transform.finest(live), live.sum())
+        threshold = universal_threshold(
+            coefficients, self._transform.finest(unmasked), unmasked.sum()
+        )
         kept = shrink(coefficients, self._transform.levels, threshold, "hard")
-        out[:, self._points] = (self._transform.inverse(kept) + level) * live
+        out[:, self._points] = (self._transform.inverse(kept) + level) * unmasked
         return out

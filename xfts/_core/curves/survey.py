@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from xfts._core.arrays import EPS, Array, ratio
-from xfts._core.grid import Grid, is_present, refuse_infinite
-from xfts._core.wavelets import LiveTransform, Wavelet
+from xfts._core.curves.grid import Grid, is_present, refuse_infinite
+from xfts._core.curves.wavelets import MaskedTransform, Wavelet
 
 
-def survey(tile: Array, weights: Array) -> tuple[Array, Array]:
+def count_values(tile: Array, weights: Array) -> tuple[Array, Array]:
     """Return each point's count and sum of values (2, point), and each curve's count of values.
 
     A point of zero weight counts as having none.
@@ -39,10 +39,10 @@ def checked_weights(weights: Array) -> Array:
     return weights.clip(min=0)
 
 
-def live_weights(weights: Array, counts: Array) -> Array:
+def normalised_weights(weights: Array, counts: Array) -> Array:
     """Return weights that sum to one over the points that ever have a value."""
-    live = np.where(counts > 0, weights, 0.0)
-    return ratio(live, live.sum())
+    unmasked = np.where(counts > 0, weights, 0.0)
+    return ratio(unmasked, unmasked.sum())
 
 
 def whole_weights(weights: Array) -> Array:
@@ -57,7 +57,7 @@ def whole_weights(weights: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Census:
+class Survey:
     """One series' ``weights`` and rough mean by point, and its ``present`` and ``holed`` rows."""
 
     weights: Array
@@ -67,15 +67,17 @@ class Census:
     n_filled: int
 
     @classmethod
-    def take(cls, points: Array, n_known: Array, weights: Array) -> "Census":
-        """Build the census from the sums of ``survey`` over the whole series."""
+    def take(cls, points: Array, n_known: Array, weights: Array) -> "Survey":
+        """Build the survey from the sums of ``count_values`` over the whole series."""
         counts, sums = points
-        n_live = int(np.count_nonzero(counts))
-        n_missing = n_live - n_known
-        present = is_present(n_missing, n_live)
+        n_unmasked = int(np.count_nonzero(counts))
+        n_missing = n_unmasked - n_known
+        present = is_present(n_missing, n_unmasked)
         holed = present & (n_missing > 0)
         n_filled = int(n_missing[holed].sum())
-        return cls(live_weights(weights, counts), ratio(sums, counts), present, holed, n_filled)
+        return cls(
+            normalised_weights(weights, counts), ratio(sums, counts), present, holed, n_filled
+        )
 
     @cached_property
     def root_weights(self) -> Array:
@@ -88,9 +90,9 @@ class Census:
         """The variance that rounding alone gives to curves of this magnitude."""
         return float((4 * EPS) ** 2 * (self.weights @ self.shift**2))
 
-    def transform(self, band: Grid, wavelet: Wavelet) -> LiveTransform:
+    def transform(self, band: Grid, wavelet: Wavelet) -> MaskedTransform:
         """Return the wavelet transform of one band's weighted curves."""
-        return LiveTransform(wavelet, self.root_weights[band.points].reshape(band.shape))
+        return MaskedTransform(wavelet, self.root_weights[band.points].reshape(band.shape))
 
     def clean(self, tile: Array, rows: slice, band: Grid, denoise: Wavelet | None) -> Array:
         """Return a tile's present curves: filled, shifted, weighted, and zero where masked."""

@@ -11,11 +11,11 @@ from itertools import pairwise
 import numpy as np
 
 from xfts._core.arrays import Array
-from xfts._core.products import lag_products
+from xfts._core.modes.products import lag_products
 
 
 @dataclass(frozen=True, eq=False)
-class Timeline:
+class Times:
     """The present curves of a stretch: their calendar ``positions`` and their ``blocks``.
 
     Only curves before the position ``stop`` start a pair.
@@ -46,7 +46,7 @@ class _Edge:
 
 
 @dataclass(frozen=True, eq=False)
-class Summary:
+class LagSums:
     """Each block's lag products (..., lag, a, b), and the sum of all curves (..., a)."""
 
     products: dict[int, Array]
@@ -74,7 +74,7 @@ class Summary:
         """Return the centred lag products of the whole series, without the added coordinate."""
         return self.centred(reduce(np.add, self.products.values()))[..., :-1, :-1]
 
-    def __add__(self, later: "Summary") -> "Summary":
+    def __add__(self, later: "LagSums") -> "LagSums":
         """Merge with the stretch that follows, and add the pairs that span the two."""
         products = dict(self.products)
         for block, part in (*later.products.items(), *self._spanning(later.head).items()):
@@ -82,7 +82,7 @@ class Summary:
         reach = max(self.lags)
         head = self.head.then(later.head).take(slice(reach))
         tail = self.tail.then(later.tail).take(slice(-reach, None))
-        return Summary(products, self.total + later.total, self.lags, self.stop, head, tail)
+        return LagSums(products, self.total + later.total, self.lags, self.stop, head, tail)
 
     def _spanning(self, head: _Edge) -> dict[int, Array]:
         tail, spanning = self.tail, {}
@@ -98,35 +98,35 @@ class Summary:
         return spanning
 
 
-def summarise(curves: Array, timeline: Timeline, lags: tuple[int, ...]) -> Summary:
-    """Summarise the present curves (curve, coordinate) of one stretch."""
-    origin = timeline.positions[0] if len(curves) else 0
-    local = timeline.positions - origin
+def lag_sums(curves: Array, times: Times, lags: tuple[int, ...]) -> LagSums:
+    """Return the lag sums of the present curves (curve, coordinate) of one stretch."""
+    origin = times.positions[0] if len(curves) else 0
+    local = times.positions - origin
     length, reach = int(local.max(initial=-1)) + 1, max(lags)
     calendar = np.zeros((length + reach, curves.shape[1] + 1))
     rows = slice(length) if length == len(curves) else local
     calendar[rows, :-1], calendar[rows, -1] = curves, 1.0
 
-    firsts = np.flatnonzero(np.diff(timeline.blocks, prepend=-1))
-    edges = np.minimum([*local[firsts], length], max(timeline.stop - origin, 0))
+    firsts = np.flatnonzero(np.diff(times.blocks, prepend=-1))
+    edges = np.minimum([*local[firsts], length], max(times.stop - origin, 0))
     products = {
         int(block): lag_products(calendar, lags, start, stop)
-        for block, (start, stop) in zip(timeline.blocks[firsts], pairwise(edges), strict=True)
+        for block, (start, stop) in zip(times.blocks[firsts], pairwise(edges), strict=True)
     }
     head, tail = (
-        _Edge(calendar[local[end]], timeline.positions[end].copy(), timeline.blocks[end].copy())
+        _Edge(calendar[local[end]], times.positions[end].copy(), times.blocks[end].copy())
         for end in (slice(reach), slice(-reach, None))
     )
-    return Summary(products, np.ones(len(calendar)) @ calendar, lags, timeline.stop, head, tail)
+    return LagSums(products, np.ones(len(calendar)) @ calendar, lags, times.stop, head, tail)
 
 
-def stack(summaries: list[Summary]) -> Summary:
-    """Join summaries of replicates of one stretch along a new first axis."""
-    first = summaries[0]
+def stack(parts: list[LagSums]) -> LagSums:
+    """Join parts of replicates of one stretch along a new first axis."""
+    first = parts[0]
     head, tail = (
         _Edge(np.stack([edge.curves for edge in edges]), edges[0].positions, edges[0].blocks)
-        for edges in zip(*((each.head, each.tail) for each in summaries), strict=True)
+        for edges in zip(*((each.head, each.tail) for each in parts), strict=True)
     )
-    products = {b: np.stack([each.products[b] for each in summaries]) for b in first.products}
-    total = np.stack([each.total for each in summaries])
-    return Summary(products, total, first.lags, first.stop, head, tail)
+    products = {b: np.stack([each.products[b] for each in parts]) for b in first.products}
+    total = np.stack([each.total for each in parts])
+    return LagSums(products, total, first.lags, first.stop, head, tail)

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from xfts._chunked.engine.reading import Index, Source
+from xfts._chunked.engine.runner import SKIP, Data, Ref, Runner
 from xfts._chunked.plan import Plan, Stretch
-from xfts._chunked.reading import Index, Source
-from xfts._chunked.runner import SKIP, Data, Ref, Runner
 from xfts._core.arrays import Array
-from xfts._core.census import Census, checked_weights, survey
-from xfts._core.grid import Grid
-from xfts._core.kernel import MIN_PAIRS
-from xfts._core.multiplier import assign_blocks
+from xfts._core.curves.grid import Grid
+from xfts._core.curves.survey import Survey, checked_weights, count_values
+from xfts._core.curves.wavelets import Wavelet
+from xfts._core.inference.multiplier import assign_blocks
+from xfts._core.modes.kernel import MIN_PAIRS
+from xfts._core.modes.sums import Times
 from xfts._core.settings import Settings
-from xfts._core.summary import Timeline
-from xfts._core.wavelets import Wavelet
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,17 +24,17 @@ class Series:
     """A series that can be analysed: ``size`` curves, which start pairs before ``stop``."""
 
     settings: Settings
-    census: Census
+    survey: Survey
     size: int
     stop: int
 
-    def timeline(self, stretch: Stretch, n_blocks: int = 1) -> Timeline:
+    def times(self, stretch: Stretch, n_blocks: int = 1) -> Times:
         """Return a stretch's present curves, with the series cut into at most ``n_blocks``."""
-        present, bootstrap = self.census.present, self.settings.bootstrap
+        present, bootstrap = self.survey.present, self.settings.bootstrap
         positions = stretch.positions(present)
         ranks = np.count_nonzero(present[: stretch.rows.start]) + np.arange(positions.size)
         blocks = assign_blocks(ranks, self.size, n_blocks, bootstrap.block if bootstrap else 1)
-        return Timeline(positions, blocks, self.stop)
+        return Times(positions, blocks, self.stop)
 
 
 class Tiles:
@@ -55,9 +55,9 @@ class Tiles:
         ]
         rows = [run.total("survey-sum", [run.item(ref, 1) for ref in row]) for row in found]
         shared = run.share("plan", plan)
-        census = run.call("census", _take_census, points, rows, weights)
-        self.holes = run.call("count-holes", _count_holes, census, shared)
-        self.series = run.call("count-pairs", _admit, census, shared)
+        survey = run.call("survey", _take_census, points, rows, weights)
+        self.holes = run.call("count-holes", _count_holes, survey, shared)
+        self.series = run.call("count-pairs", _admit, survey, shared)
         self._kept: dict[Wavelet | None, Ref] = {}
 
     def scan(
@@ -93,21 +93,21 @@ class Tiles:
 
 
 def _survey(tile: Array, weights: Array, count: np.dtype) -> tuple[Array, Array]:
-    points, rows = survey(tile[0], weights)
+    points, rows = count_values(tile[0], weights)
     return points, rows.astype(count)
 
 
-def _take_census(points: list[Array], rows: list[Array], weights: Array) -> Census:
-    return Census.take(np.hstack(points), np.concatenate(rows), weights)
+def _take_census(points: list[Array], rows: list[Array], weights: Array) -> Survey:
+    return Survey.take(np.hstack(points), np.concatenate(rows), weights)
 
 
-def _count_holes(census: Census, plan: Plan) -> dict[str, Array]:
-    n_absent = plan.length - np.count_nonzero(census.present)
+def _count_holes(survey: Survey, plan: Plan) -> dict[str, Array]:
+    n_absent = plan.length - np.count_nonzero(survey.present)
     if plan.settings.refuse_holes:
-        refuse_holes(plan.subject, census.n_filled, int(n_absent))
+        refuse_holes(plan.subject, survey.n_filled, int(n_absent))
     return {
-        "weights": census.weights,
-        "n_filled": np.array(census.n_filled),
+        "weights": survey.weights,
+        "n_filled": np.array(survey.n_filled),
         "n_absent": np.array(n_absent),
     }
 
@@ -121,18 +121,18 @@ def refuse_holes(subject: str, n_filled: int, n_absent: int) -> None:
         )
 
 
-def _admit(census: Census, plan: Plan) -> Any:
+def _admit(survey: Survey, plan: Plan) -> Any:
     """Return the series, if it has enough pairs of curves at every lag."""
-    kernel, calendar = plan.settings.kernel, census.present
+    kernel, calendar = plan.settings.kernel, survey.present
     if plan.settings.refuse_holes:
-        _count_holes(census, plan)
+        _count_holes(survey, plan)
     if plan.steps is not None:
         calendar = np.zeros(plan.length, dtype=bool)
-        calendar[plan.steps] = census.present
+        calendar[plan.steps] = survey.present
     end = calendar.size - int(np.argmax(calendar[::-1]))
     size, counts = int(np.count_nonzero(calendar)), kernel.count_pairs(calendar[:end])
     if counts.min() >= MIN_PAIRS:
-        return Series(plan.settings, census, size, end - kernel.reach)
+        return Series(plan.settings, survey, size, end - kernel.reach)
     if plan.many:
         return SKIP
     raise ValueError(
@@ -144,7 +144,7 @@ def _admit(census: Census, plan: Plan) -> Any:
 
 
 def _clean(tile: Array, series: Series, rows: slice, band: Grid, denoise: Wavelet | None) -> Array:
-    return series.census.clean(tile[0], rows, band, denoise)
+    return series.survey.clean(tile[0], rows, band, denoise)
 
 
 def _on_clean(

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from xfts._chunked.engine.runner import Ref
 from xfts._chunked.plan import Route, Stretch
-from xfts._chunked.runner import Ref
-from xfts._chunked.tiles import Series, Tiles
+from xfts._chunked.series import Series, Tiles
 from xfts._core.arrays import Array, ratio
-from xfts._core.grid import Grid
-from xfts._core.model import HeldModel, Model, StreamedModel
-from xfts._core.spectrum import span, whitener
-from xfts._core.summary import Summary, summarise
-from xfts._core.wavelets import Wavelet
+from xfts._core.curves.grid import Grid
+from xfts._core.curves.wavelets import Wavelet
+from xfts._core.modes.model import LongModel, Model, ShortModel
+from xfts._core.modes.spectrum import span, whitener
+from xfts._core.modes.sums import LagSums, lag_sums
 
 
 class Frame:
@@ -42,13 +42,13 @@ class Frame:
     def model(self, n_blocks: int = 1, basis: Ref = None) -> Ref:
         """Fit the series. A long one keeps ``n_blocks`` sets of lag products, in ``basis``."""
         run = self.run
-        if self.plan.held:
+        if self.plan.short:
             return self.scan("eigenanalysis", _held_model)[0]
         parts = self.scan("lag-products", _summarise, n_blocks, basis, after=basis)
-        summary, squares = (
+        sums, squares = (
             run.total("lag-products-sum", [run.item(part, i) for part in parts]) for i in (0, 1)
         )
-        return run.call("eigenanalysis", _streamed_model, self.tiles.series, summary, squares)
+        return run.call("eigenanalysis", _streamed_model, self.tiles.series, sums, squares)
 
     def lift(self, model: Ref) -> Ref:
         """Return the mean (point,), the modes (point, mode) and the curves' whole variance."""
@@ -148,26 +148,26 @@ def _fitted(model: Model) -> Model:
 
 
 def _held_model(curves: Array, series: Series, stretch: Stretch) -> Model:
-    mean, census = curves.mean(axis=0), series.census
-    # With no holes the census has already centred them, and a copy would cost time and memory.
+    mean, survey = curves.mean(axis=0), series.survey
+    # With no holes the survey has already centred them, and a copy would cost time and memory.
     if len(curves) * (mean @ mean) > 1e-28 * np.vdot(curves, curves):
         curves = curves - mean
-    common = series.settings, census.rounding_variance
-    return _fitted(HeldModel(*common, curves, mean, stretch.positions(census.present)))
+    common = series.settings, survey.rounding_variance
+    return _fitted(ShortModel(*common, curves, mean, stretch.positions(survey.present)))
 
 
 def _summarise(
     curves: Array, series: Series, stretch: Stretch, n_blocks: int, basis: Array | None
-) -> tuple[Summary, Array]:
+) -> tuple[LagSums, Array]:
     curves = curves if basis is None else curves @ basis
-    timeline = series.timeline(stretch, n_blocks)
+    times = series.times(stretch, n_blocks)
     columns = curves if series.settings.bootstrap else curves.reshape(-1, 1)
-    return summarise(curves, timeline, series.settings.kernel.lags), _inner(columns, columns)
+    return lag_sums(curves, times, series.settings.kernel.lags), _inner(columns, columns)
 
 
-def _streamed_model(series: Series, summary: Summary, squares: Array) -> Model:
-    rounding = series.census.rounding_variance
-    return _fitted(StreamedModel(series.settings, rounding, summary, squares))
+def _streamed_model(series: Series, sums: LagSums, squares: Array) -> Model:
+    rounding = series.survey.rounding_variance
+    return _fitted(LongModel(series.settings, rounding, sums, squares))
 
 
 def _inner(left: Array, right: Array) -> Array:
@@ -195,7 +195,7 @@ def _duals(coordinates: Array) -> Array:
     return ratio(coordinates, np.einsum("ij,ij->j", coordinates, coordinates))
 
 
-def _mixture_of_curves(model: HeldModel) -> Array:
+def _mixture_of_curves(model: ShortModel) -> Array:
     mixture: Array = _duals(model.curves) @ model.spectrum.vectors
     return mixture
 

@@ -73,17 +73,17 @@ def whitener(products: Array) -> Array:
     return ratio(vectors, np.sqrt(values))
 
 
-def orthonormal(functions: Array, live: Array) -> Array:
-    """Return (point, mode) orthonormal on the live points, with any zero column completed."""
-    found = min(functions.shape[1], int(live.sum()))
-    columns = functions[live, :found]
+def orthonormal(functions: Array, unmasked: Array) -> Array:
+    """Return (point, mode) orthonormal on the unmasked points, with any zero column completed."""
+    found = min(functions.shape[1], int(unmasked.sum()))
+    columns = functions[unmasked, :found]
     empty = np.einsum("ij,ij->j", columns, columns) < 0.25
     if empty.any():
         columns[:, empty] = np.random.default_rng(0).normal(size=(len(columns), empty.sum()))
     for _ in range(2):  # Cholesky QR: one round suffices but for the completed columns.
         columns = columns @ np.linalg.inv(np.linalg.cholesky(columns.T @ columns)).T
     out = np.zeros(functions.shape)
-    out[live, :found] = columns
+    out[unmasked, :found] = columns
     return out
 
 

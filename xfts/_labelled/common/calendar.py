@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xfts._core.arrays import Array
-from xfts._labelled.notices import warn
+from xfts._labelled.common.notices import warn
 
 Index: TypeAlias = "pd.Index[Any]"
 

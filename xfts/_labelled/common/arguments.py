@@ -10,11 +10,11 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from xfts._core.arrays import Array
-from xfts._core.kernel import Kernel
-from xfts._core.schemes import SCHEMES
+from xfts._core.curves.wavelets import Wavelet
+from xfts._core.inference.schemes import SCHEMES
+from xfts._core.modes.kernel import Kernel
 from xfts._core.settings import Bootstrap
-from xfts._core.wavelets import Wavelet
-from xfts._labelled.notices import warn
+from xfts._labelled.common.notices import warn
 
 Lags: TypeAlias = int | Iterable[int] | None
 Window: TypeAlias = Sequence[float] | Array

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfts._chunked.reading import even_chunks
-from xfts._chunked.runner import Data, is_lazy
-from xfts._labelled.calendar import Index, as_dates, wall_clock
+from xfts._chunked.engine.reading import even_chunks
+from xfts._chunked.engine.runner import Data, is_lazy
+from xfts._labelled.common.calendar import Index, as_dates, wall_clock
 
 FORMAT = 1
 WINDOW_LENGTH = "xfts_window_length"

@@ -22,8 +22,8 @@ import numpy as np
 from dask.task_spec import GraphNode, Task, TaskRef
 from dask.utils import format_bytes, key_split
 
-from xfts._chunked.resources import n_threads
-from xfts._chunked.runner import SKIP, Data, Graph, Ref, Runner, is_lazy, is_summary
+from xfts._chunked.engine.resources import n_threads
+from xfts._chunked.engine.runner import SKIP, Data, Graph, Ref, Runner, is_lazy, is_summary
 
 KEEP_BYTES = 2**27  # An array up to this size is read once, and kept between passes.
 SWEEP_BYTES = 2**28

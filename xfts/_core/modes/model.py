@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from xfts._core.arrays import Array
-from xfts._core.kernel import Kernel, Terms, on_calendar
+from xfts._core.modes.kernel import Kernel, Terms, on_calendar
+from xfts._core.modes.spectrum import Spectrum, leading_modes
+from xfts._core.modes.sums import LagSums
 from xfts._core.settings import Settings
-from xfts._core.spectrum import Spectrum, leading_modes
-from xfts._core.summary import Summary
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ class Model:
 
 
 @dataclass(frozen=True, eq=False)
-class HeldModel(Model):
+class ShortModel(Model):
     """A series whose present ``curves``, less their ``mean``, are all at hand."""
 
     curves: Array
@@ -114,23 +114,23 @@ class HeldModel(Model):
 
 
 @dataclass(frozen=True, eq=False)
-class StreamedModel(Model):
-    """A series that is known through its ``summary`` and the ``squares``, ``sum_t y_t y_t'``.
+class LongModel(Model):
+    """A series that is known through its ``sums`` and the ``squares``, ``sum_t y_t y_t'``.
 
     A fit with no test needs only their trace, and ``squares`` is then that one number.
-    Every lag set uses the summary's pairs: a few more would make no difference at this length.
+    Every lag set uses the pairs of these sums: a few more would make no difference at this length.
     """
 
-    summary: Summary
+    sums: LagSums
     squares: Array
 
     @property
     def size(self) -> int:
-        return round(float(self.summary.total[-1]))
+        return round(float(self.sums.total[-1]))
 
     @property
     def centre(self) -> Array:
-        return self.summary.mean
+        return self.sums.mean
 
     @cached_property
     def covariance(self) -> Array:
@@ -142,8 +142,8 @@ class StreamedModel(Model):
         return float(np.trace(self.squares) / self.size - self.centre @ self.centre)
 
     def moments(self, terms: Terms) -> Iterator[Array]:
-        return iter(terms.mix(self.summary.pooled()))
+        return iter(terms.mix(self.sums.pooled()))
 
     def count_pairs(self, kernel: Kernel) -> Array:
-        counts: Array = np.sum([each[:, -1, -1] for each in self.summary.products.values()], axis=0)
+        counts: Array = np.sum([each[:, -1, -1] for each in self.sums.products.values()], axis=0)
         return counts

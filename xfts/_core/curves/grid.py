@@ -48,15 +48,15 @@ class Grid:
             start += len(part) * stride
         return bands
 
-    def fill(self, curves: Array, live: Array, fallback: Array) -> Array:
-        """Return (curve, point) with each NaN at a live point filled from its own curve.
+    def fill(self, curves: Array, unmasked: Array, fallback: Array) -> Array:
+        """Return (curve, point) with each NaN at an unmasked point filled from its own curve.
 
         A hole takes the nearest value on either side along each axis, weighted by inverse
         distance: on one axis, linear interpolation. With no such value it takes ``fallback``.
         """
         field = curves.reshape(len(curves), *self.shape)
-        known = ~np.isnan(field) & live.reshape(self.shape)
-        holes = np.nonzero(~known & live.reshape(self.shape))
+        known = ~np.isnan(field) & unmasked.reshape(self.shape)
+        holes = np.nonzero(~known & unmasked.reshape(self.shape))
         total, weight = np.zeros((2, holes[0].size))
         for axis, positions in enumerate(self.axes, start=1):
             index = np.arange(len(positions), dtype=np.int32)
@@ -76,22 +76,22 @@ class Grid:
         )
         return filled.reshape(curves.shape)
 
-    def mend(self, curves: Array, live: Array, fallback: Array) -> Array:
+    def mend(self, curves: Array, unmasked: Array, fallback: Array) -> Array:
         """Return whole curves as float64: holes filled, absent ones NaN, masked points zero."""
-        mended = np.where(live, curves, np.float64(0))
+        mended = np.where(unmasked, curves, np.float64(0))
         refuse_infinite(mended)
         n_missing = np.isnan(mended).sum(axis=1)
-        present = is_present(n_missing, int(live.sum()))
+        present = is_present(n_missing, int(unmasked.sum()))
         holed = present & (n_missing > 0)
         if holed.any():
-            mended[holed] = self.fill(mended[holed], live, fallback)
+            mended[holed] = self.fill(mended[holed], unmasked, fallback)
         mended[~present] = np.nan
         return mended
 
 
-def is_present(n_missing: Array, n_live: int) -> Array:
-    """Flag the curves that miss few enough of their live points to be filled."""
-    return (n_missing <= MAX_FILLED_SHARE * n_live) & (n_live > 0)
+def is_present(n_missing: Array, n_unmasked: int) -> Array:
+    """Flag the curves that miss few enough of their unmasked points to be filled."""
+    return (n_missing <= MAX_FILLED_SHARE * n_unmasked) & (n_unmasked > 0)
 
 
 def as_finite(values: Array) -> Array:

@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from xfts._core.arrays import Array, ratio
-from xfts._core.model import HeldModel, Model
+from xfts._core.modes.model import Model, ShortModel
 from xfts._core.settings import Settings
 
 # A replicate that only rounding separates from the observed value is a tie, and counts.
@@ -86,7 +86,7 @@ class Noise:
 
 def _effective_sizes(model: Model) -> Array:
     """Return the number of curves that each ``d0``'s residuals amount to, as their sizes vary."""
-    if not isinstance(model, HeldModel):
+    if not isinstance(model, ShortModel):
         return np.full(model.settings.n_modes, model.size)
     taken = (model.curves @ model.spectrum.vectors) ** 2
     left = np.einsum("ij,ij->i", model.curves, model.curves)[:, None] - taken.cumsum(axis=1) + taken

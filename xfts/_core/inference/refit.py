@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from xfts._core.arrays import EPS32, Array
-from xfts._core.kernel import Terms
-from xfts._core.model import HeldModel, Model
-from xfts._core.replicates import DENSE_LIMIT, Split, eigenvalues
-from xfts._core.schemes import Draw, Pool, Stream
+from xfts._core.curves.wavelets import MaskedTransform
+from xfts._core.inference.replicates import DENSE_LIMIT, NullFit, eigenvalues
+from xfts._core.inference.schemes import Draw, Population, Stream
+from xfts._core.modes.kernel import Terms
+from xfts._core.modes.model import Model, ShortModel
+from xfts._core.modes.spectrum import Spectrum, span
+from xfts._core.modes.sums import LagSums, Times, lag_sums, stack
 from xfts._core.settings import Settings
-from xfts._core.spectrum import Spectrum, span
-from xfts._core.summary import Summary, Timeline, stack, summarise
-from xfts._core.wavelets import LiveTransform
 
 # Single precision is used while at most this share of the observed value is in doubt.
 _MAX_DOUBT = 0.02
@@ -22,7 +22,7 @@ _GROUP_BYTES = 2**23
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class Resampler:
     """How to rebuild curves under a null hypothesis, in the coordinates that replicates use.
 
     Scores are centred curves times ``vectors``. ``encode`` maps curves to the replicates'
@@ -36,13 +36,13 @@ class Recipe:
     levels: Array | None
 
     @classmethod
-    def of(cls, model: Model, vectors: Array, aid: Array | LiveTransform | None) -> "Recipe":
+    def of(cls, model: Model, vectors: Array, aid: Array | MaskedTransform | None) -> "Resampler":
         """Work in wavelet coefficients if ``aid`` is a transform, and else in the curves' span.
 
         An array ``aid`` holds thresholded eigenfunctions (coordinate, mode) for the fit. Its
         rows past the model's coordinates stand for directions outside the curves' span.
         """
-        if isinstance(aid, LiveTransform):
+        if isinstance(aid, MaskedTransform):
             return cls.in_coefficients(model.settings, vectors, aid)
         width, modes = len(vectors), vectors if aid is None else aid
         covariance = np.pad(model.covariance, (0, len(modes) - width))
@@ -52,36 +52,36 @@ class Recipe:
         return cls(model.settings, vectors, modes.T @ basis, partial(_times, basis[:width]), None)
 
     @classmethod
-    def in_coefficients(cls, settings: Settings, vectors: Array, aid: LiveTransform) -> "Recipe":
+    def in_coefficients(
+        cls, settings: Settings, vectors: Array, aid: MaskedTransform
+    ) -> "Resampler":
         """Work in the coefficients of a transform of the curves' points."""
         return cls(settings, vectors, aid.forward(vectors.T), aid.forward, aid.levels)
 
-    def split(self, centred: Array, d0: int) -> Split:
+    def null_fit(self, centred: Array, d0: int) -> NullFit:
         """Split centred curves into their ``d0``-mode fit and their residuals."""
-        return Split.of(self.encode(centred), centred @ self.vectors[:, :d0], self.modes[:d0])
+        return NullFit.of(self.encode(centred), centred @ self.vectors[:, :d0], self.modes[:d0])
 
     def draw(self, stream: Stream, replicates: range, size: int, band: int = 0) -> Draw:
         """Draw from ``size`` residuals."""
         bootstrap = self.settings.bootstrap
         assert bootstrap is not None
         return bootstrap.scheme.draw(
-            stream, replicates, Pool(size, bootstrap.block, self.levels, band)
+            stream, replicates, Population(size, bootstrap.block, self.levels, band)
         )
 
-    def summarise(
-        self, centred: Array, timeline: Timeline, stream: Stream, batch: range
-    ) -> Summary:
-        """Summarise a batch of replicates of one stretch of a long series."""
-        split, lags = self.split(centred, stream.d0), self.settings.kernel.lags
+    def lag_sums(self, centred: Array, times: Times, stream: Stream, batch: range) -> LagSums:
+        """Return the lag sums of a batch of replicates of one stretch of a long series."""
+        null_fit, lags = self.null_fit(centred, stream.d0), self.settings.kernel.lags
         draws = (self.draw(stream, range(index, index + 1), len(centred)) for index in batch)
-        return stack([summarise(split.replicates(draw)[0], timeline, lags) for draw in draws])
+        return stack([lag_sums(null_fit.replicates(draw)[0], times, lags) for draw in draws])
 
-    def grams(self, split: Split, band: int, stream: Stream, batch: range) -> Array:
+    def grams(self, null_fit: NullFit, band: int, stream: Stream, batch: range) -> Array:
         """Return the Gram matrices of a batch of centred replicates of one band of wide curves."""
-        size = len(split.residuals)
+        size = len(null_fit.residuals)
         out = np.empty((len(batch), size, size))
         for gram, index in zip(out, batch, strict=True):
-            curves = split.replicates(self.draw(stream, range(index, index + 1), size, band))[0]
+            curves = null_fit.replicates(self.draw(stream, range(index, index + 1), size, band))[0]
             curves -= curves.mean(axis=0)
             np.matmul(curves, curves.T, out=gram)
         return out
@@ -95,28 +95,30 @@ def _times(basis: Array, curves: Array) -> Array:
 class _Statistic:
     """One lag set's eigenvalue: screened in single precision, and settled where it is close."""
 
-    def __init__(self, model: HeldModel, terms: Terms, spectrum: Spectrum, split: Split) -> None:
-        self.observed = float(spectrum.values[len(split.modes)])
-        self._terms, self._positions, self._split = terms, model.positions, split
+    def __init__(
+        self, model: ShortModel, terms: Terms, spectrum: Spectrum, null_fit: NullFit
+    ) -> None:
+        self.observed = float(spectrum.values[len(null_fit.modes)])
+        self._terms, self._positions, self._null_fit = terms, model.positions, null_fit
         self._scale = np.sqrt(model.variance)
         # Rounding moves the square root of an eigenvalue by a few units of the covariance's
         # size. An iteration also feels the rounding of the largest eigenvalue.
         gain = np.linalg.norm(np.abs(model.settings.kernel.mixing).sum(axis=1))
         error = 16 * EPS32 * gain * np.linalg.norm(model.covariance)
-        dense = split.residuals.shape[1] <= DENSE_LIMIT
+        dense = null_fit.residuals.shape[1] <= DENSE_LIMIT
         self.doubt = error * np.sqrt(self.observed if dense else spectrum.values[0]) * 2
         screen = 0 < self.doubt < _MAX_DOUBT * self.observed
-        self._single = split.single(self._scale) if screen else None
+        self._single = null_fit.single(self._scale) if screen else None
 
     def of(self, draw: Draw) -> Array:
         """Return the statistic of each replicate."""
         if self._single is None:
-            return eigenvalues(self._split, draw, self._terms, self._positions)
+            return eigenvalues(self._null_fit, draw, self._terms, self._positions)
         values = eigenvalues(self._single, draw, self._terms, self._positions).astype(np.float64)
         values *= self._scale**4
         close = np.flatnonzero(np.abs(values - self.observed) <= self.doubt)
         if close.size:
-            values[close] = eigenvalues(self._split, draw[close], self._terms, self._positions)
+            values[close] = eigenvalues(self._null_fit, draw[close], self._terms, self._positions)
         return values
 
 
@@ -125,15 +127,17 @@ class RefitNull:
 
     refitted = True
 
-    def __init__(self, model: HeldModel, recipes: list[Recipe], stream: Stream) -> None:
+    def __init__(self, model: ShortModel, resamplers: list[Resampler], stream: Stream) -> None:
         self._statistics = [
-            _Statistic(model, terms, spectrum, recipe.split(model.curves, stream.d0))
-            for terms, spectrum, recipe in zip(model.lag_sets, model.spectra, recipes, strict=True)
+            _Statistic(model, terms, spectrum, resampler.null_fit(model.curves, stream.d0))
+            for terms, spectrum, resampler in zip(
+                model.lag_sets, model.spectra, resamplers, strict=True
+            )
         ]
         self.observed = np.array([statistic.observed for statistic in self._statistics])
-        self._draw = partial(recipes[0].draw, stream, size=model.size)
-        width, n_lags = recipes[0].modes.shape[1], len(model.settings.kernel.lags)
-        if recipes[0].levels is not None:
+        self._draw = partial(resamplers[0].draw, stream, size=model.size)
+        width, n_lags = resamplers[0].modes.shape[1], len(model.settings.kernel.lags)
+        if resamplers[0].levels is not None:
             numbers = model.size * width
         else:
             numbers = n_lags * (width**2 if width <= DENSE_LIMIT else np.ptp(model.positions))

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from xfts._core.arrays import Array, ratio
-from xfts._core.autoregression import Autoregression
-from xfts._core.grid import Grid
+from xfts._core.curves.grid import Grid
+from xfts._core.forecast.autoregression import Autoregression
 
 
 def shape(n_rows: int, steps: int, n_modes: int) -> tuple[int, int]:

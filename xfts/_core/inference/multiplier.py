@@ -14,13 +14,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from xfts._core.arrays import Array
-from xfts._core.kernel import Terms, on_calendar
-from xfts._core.model import HeldModel, Model, StreamedModel
-from xfts._core.schemes import Stream
-from xfts._core.summary import Summary, Timeline, summarise
+from xfts._core.inference.schemes import Stream
+from xfts._core.modes.kernel import Terms, on_calendar
+from xfts._core.modes.model import LongModel, Model, ShortModel
+from xfts._core.modes.sums import LagSums, Times, lag_sums
 
-HELD_BLOCKS = 128
-STREAMED_BLOCKS = 64
+SHORT_BLOCKS = 128
+LONG_BLOCKS = 64
 _PANEL = 512
 _MOST_VALUES = 2**24
 
@@ -71,18 +71,18 @@ class Multiplier:
 def _form(model: Model, terms: Terms, left: Array, shortest: int) -> "_FromProducts | _FromGrams":
     """Return the cheaper way to one lag set's ``H``."""
     sides = terms, left, model.modes(terms, reverse=True).vectors
-    if isinstance(model, StreamedModel):
-        return _FromProducts(model, model.summary, *sides)
-    assert isinstance(model, HeldModel)
-    blocks = assign_blocks(np.arange(model.size), model.size, HELD_BLOCKS, shortest)
-    timeline = Timeline(model.positions, blocks, model.positions[-1] + 1 - terms.reach)
+    if isinstance(model, LongModel):
+        return _FromProducts(model, model.sums, *sides)
+    assert isinstance(model, ShortModel)
+    blocks = assign_blocks(np.arange(model.size), model.size, SHORT_BLOCKS, shortest)
+    times = Times(model.positions, blocks, model.positions[-1] + 1 - terms.reach)
     count, width, n_lags = blocks[-1] + 1, model.centre.size, len(terms.lags)
     # Rough operation counts. Products are turned once, but Gram matrices made for each test.
     values = count * n_lags * width**2
     grams = 3 * np.ptp(model.positions) ** 2 * (4 * width + 2 * count + 30 * n_lags)
     if values > _MOST_VALUES or values * (4 * width + count) > grams:
-        return _FromGrams(model, timeline, *sides)
-    return _FromProducts(model, summarise(model.curves, timeline, terms.lags), *sides)
+        return _FromGrams(model, times, *sides)
+    return _FromProducts(model, lag_sums(model.curves, times, terms.lags), *sides)
 
 
 class _FromProducts:
@@ -92,7 +92,7 @@ class _FromProducts:
     """
 
     def __init__(
-        self, model: Model, summary: Summary, terms: Terms, left: Array, right: Array
+        self, model: Model, sums: LagSums, terms: Terms, left: Array, right: Array
     ) -> None:
         bases, self._constants = [], []
         for modes in (left, right):
@@ -101,12 +101,12 @@ class _FromProducts:
             variances = np.einsum("ij,ij->j", inner, model.covariance @ inner).clip(min=0)
             self._constants.append(np.sqrt(np.cumsum(variances[::-1])[::-1] / (model.size - 1)))
             bases.append(basis)
-        self._products = np.empty((len(summary.products), len(terms.weights), *bases[0].shape))
+        self._products = np.empty((len(sums.products), len(terms.weights), *bases[0].shape))
         # Centring is itself a change of basis, of the added coordinate.
         for basis in bases:
-            basis[-1, :-1] = -summary.mean @ basis[:-1, :-1]
-        for out, block in zip(self._products, sorted(summary.products), strict=True):
-            np.matmul(bases[0].T @ terms.mix(summary.products[block]), bases[1], out=out)
+            basis[-1, :-1] = -sums.mean @ basis[:-1, :-1]
+        for out, block in zip(self._products, sorted(sums.products), strict=True):
+            np.matmul(bases[0].T @ terms.mix(sums.products[block]), bases[1], out=out)
         self._n_modes = left.shape[1]
         self._inner = _inner_products(self._products[..., self._n_modes : -1, self._n_modes : -1])
 
@@ -134,8 +134,8 @@ def _inner_products(blocks: Array) -> Array:
 class _FromGrams:
     """``H`` from the two projected Gram matrices, for curves with many coordinates."""
 
-    model: HeldModel
-    timeline: Timeline
+    model: ShortModel
+    times: Times
     terms: Terms
     left: Array
     right: Array
@@ -143,9 +143,9 @@ class _FromGrams:
     def at(self, d0: int) -> Array:
         """Return ``H`` for ``d0`` modes."""
         earlier, later = self._project(self.left[:, :d0]), self._project(self.right[:, :d0])
-        length, positions = len(earlier) - self.terms.reach, self.timeline.positions
-        member = np.zeros((len(earlier), self.timeline.blocks[-1] + 1))
-        member[positions - positions[0], self.timeline.blocks] = 1.0
+        length, positions = len(earlier) - self.terms.reach, self.times.positions
+        member = np.zeros((len(earlier), self.times.blocks[-1] + 1))
+        member[positions - positions[0], self.times.blocks] = 1.0
         form = np.zeros((member.shape[1],) * 2)
         for start in range(0, length, _PANEL):
             rows = min(_PANEL, length - start)
@@ -159,4 +159,4 @@ class _FromGrams:
         curves, size = self.model.curves, self.model.size
         residuals = curves - (curves @ modes) @ modes.T
         constant = np.full((size, 1), np.linalg.norm(residuals) / np.sqrt(size * (size - 1.0)))
-        return on_calendar(np.hstack([residuals, constant]), self.timeline.positions)
+        return on_calendar(np.hstack([residuals, constant]), self.times.positions)

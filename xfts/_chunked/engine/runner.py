@@ -12,7 +12,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
-from xfts._chunked.resources import release_memory
+from xfts._chunked.engine.resources import release_memory
 from xfts._core.threads import single_blas_thread
 
 # A step's result, or a reference to it in a graph. Only later steps may look inside.

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xfts._chunked.engine.runner import Data, is_lazy
 from xfts._chunked.limits import require_memory
-from xfts._chunked.runner import Data, is_lazy
 from xfts._core.arrays import Array
-from xfts._core.census import checked_weights
-from xfts._core.grid import Grid
-from xfts._labelled.calendar import Calendar, Index, as_dates
-from xfts._labelled.storage import check_format, regular_chunks, savable_coords
+from xfts._core.curves.grid import Grid
+from xfts._core.curves.survey import checked_weights
+from xfts._labelled.common.calendar import Calendar, Index, as_dates
+from xfts._labelled.common.storage import check_format, regular_chunks, savable_coords
 
 Dims: TypeAlias = tuple[Hashable, ...]
 DimLike: TypeAlias = Hashable | Sequence[Hashable] | None

@@ -1,0 +1,1 @@
+"""Tiles, graphs and limits. Nothing here knows any statistics."""

@@ -1,0 +1,1 @@
+"""Single curves: their points, holes, wavelets and densities."""

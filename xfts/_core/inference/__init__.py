@@ -1,0 +1,1 @@
+"""Tests and intervals: how many modes there are, and how sure that is."""

@@ -1,0 +1,1 @@
+"""The modes of a series: lag products, the kernel and its solvers."""

@@ -1,0 +1,1 @@
+"""What the calls share: checks, layouts, calendars and storage."""

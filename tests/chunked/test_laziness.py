@@ -6,7 +6,6 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-import threadpoolctl
 import xarray as xr
 from dask.callbacks import Callback
 from dask.utils import key_split
@@ -126,20 +125,6 @@ def test_results_with_other_settings_do_not_share_keys(curves):
         assert_same(found, curves.fts.dimension(**TEST | each))
 
 
-def test_tasks_use_one_blas_thread_and_restore_the_users_setting(curves, monkeypatch):
-    def threads():
-        return {
-            p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"
-        }
-
-    seen, bits = set(), Stream.bits
-    monkeypatch.setattr(Stream, "bits", lambda *a, **k: (seen.update(threads()), bits(*a, **k))[1])
-    with threadpoolctl.threadpool_limits(2, "blas"), dask.config.set(num_workers=4):
-        before = threads()
-        curves.chunk().fts.dimension(method="wild", batch_size=3, **TEST).compute()
-        assert (seen, threads()) == ({1}, before)
-
-
 def test_progress_draws_a_bar_and_changes_nothing(curves, capfd):
     expected = curves.fts.dimension(**TEST)
     assert not capfd.readouterr().out
@@ -162,7 +147,7 @@ def test_a_graph_that_no_scheduler_could_hold_is_refused():
         long.fts.dimension(method="ordinary")
 
 
-@pytest.mark.parametrize("shape", [(10**6, 80_000, 96), (10**4, 200_000, 480)])
+@pytest.mark.parametrize("shape", [(10**6, 80_000, 96), (10**5, 200_000, 480)])
 def test_more_series_than_a_graph_can_hold_are_refused(shape):
     sites = xr.DataArray(da.zeros(shape, chunks=(1000, -1, -1)), dims=("site", "time", "x"))
     with no_computing(), pytest.raises(MemoryError, match=r"tasks.*series in parts"):

@@ -157,9 +157,9 @@ def test_many_series_are_each_analysed_alone(count, chunks):
 
 
 def test_maps_stored_by_time_are_read_in_groups_of_series(monkeypatch):
-    monkeypatch.setattr("xfts._chunked.engine.reading.SWEEP_BYTES", 2**15)
+    monkeypatch.setattr("xfts._chunked.engine.reading.GROUP_BYTES", 2**15)
     curves = sites(20, n=60, size=16)
     assert_same(curves.chunk(time=5).fts.dimension(**TEST).compute(), curves.fts.dimension(**TEST))
-    monkeypatch.setattr("xfts._chunked.engine.reading.MAX_SWEEPS", 2)
+    monkeypatch.setattr("xfts._chunked.engine.reading.MAX_READS", 2)
     with pytest.raises(MemoryError, match="short along the series axis"):
         curves.chunk(time=5).fts.dimension(**TEST)

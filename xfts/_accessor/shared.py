@@ -70,7 +70,16 @@ class Analyses:
         >>> fit.eigenvalues.values.round(4)
         array([0.1618, 0.0317, 0.0079])
         """
-        request = Request(lags, n_modes, aggregate, time, dim, weights, missing, progress)
+        request = Request(
+            lags=lags,
+            n_modes=n_modes,
+            aggregate=aggregate,
+            time=time,
+            dim=dim,
+            weights=weights,
+            missing=missing,
+            progress=progress,
+        )
         return self._fit("eigen", request)
 
     def dimension(
@@ -135,5 +144,14 @@ class Analyses:
         3
         """
         test = TestOptions(method, alpha, n_resamples, max_dimension, rng, batch_size)
-        request = Request(lags, 1, aggregate, time, dim, weights, missing, progress, test)
+        request = Request(
+            lags=lags,
+            aggregate=aggregate,
+            time=time,
+            dim=dim,
+            weights=weights,
+            missing=missing,
+            progress=progress,
+            test=test,
+        )
         return self._fit("dimension", request)

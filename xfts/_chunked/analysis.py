@@ -2,25 +2,28 @@
 
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
 from uuid import uuid4
 
 import dask
 import numpy as np
-from dask.base import tokenize
 from dask.diagnostics import ProgressBar
 
-from xfts._chunked.engine.reading import Source, cut, even_chunks, slices
-from xfts._chunked.engine.runner import SKIP, Blocks, Data, Graph, Ref, Runner, is_lazy
-from xfts._chunked.limits import check_graph, check_plan
+from xfts._chunked.engine.chunks import Data, Index, even_chunks, is_lazy, slices
+from xfts._chunked.engine.limits import check_graph
+from xfts._chunked.engine.reading import Source, cut
+from xfts._chunked.engine.runner import SKIP, Blocks, Graph, Ref, Runner, Skip
+from xfts._chunked.needs import check_plan
 from xfts._chunked.plan import TILE_VALUES, Plan, Stretch, tile_growth
 from xfts._chunked.series import Series, Tiles
-from xfts._chunked.spaces import make_frame
-from xfts._chunked.trials import fit_and_test
+from xfts._chunked.spaces import make_space
+from xfts._chunked.trials import Fitted, fit_and_test
 from xfts._core.arrays import Array, ratio
 from xfts._core.modes.model import Model
+from xfts._core.modes.spaces import OnPoints
 from xfts._core.modes.spectrum import orthonormal, signs_of_peaks
 from xfts._core.threads import single_blas_thread
+
+Variables = dict[str, Array]
 
 # Up to this many series, each spreads its own replicates over the workers.
 FEW_SERIES = 4
@@ -35,11 +38,16 @@ class _Variable:
     shape: tuple[int, ...] = ()
     dtype: type = np.float64
 
-    def of(self, found: Any, name: str) -> Array:
-        """Return the variable with a first axis for the series; missing if it was skipped."""
-        if found is SKIP:
-            return np.full((1, *self.shape), np.nan if self.dtype is np.float64 else 0, self.dtype)
-        return np.asarray(found[name], dtype=self.dtype)[None]
+    def of(self, name: str, part: Variables | Skip, series: Series | Skip) -> Array:
+        """Return the variable with a first axis for the series; missing if that was too short."""
+        if part is not SKIP:
+            return np.asarray(part[name], dtype=self.dtype)[None]
+        if series is not SKIP:
+            raise RuntimeError(
+                f"The step that gives {name!r} was skipped, for a series that was analysed. This "
+                "is a fault in xfts: please report it."
+            )
+        return np.full((1, *self.shape), np.nan if self.dtype is np.float64 else 0, self.dtype)
 
 
 def _variables(plan: Plan) -> dict[str, _Variable]:
@@ -87,7 +95,7 @@ def analyse(
         with single_blas_thread() if small else nullcontext():
             return _at_once(data, weights, streams, plan)
 
-    run = Graph(_token(data, weights, streams, plan) if lazy else uuid4().hex)
+    run = Graph(data, weights, streams, plan.identity) if lazy else Graph(uuid4().hex)
     if n_series > FEW_SERIES and data[0].size <= 2 * TILE_VALUES:
         blocks = _in_groups(run, data, weights, streams, plan)
     else:
@@ -110,14 +118,7 @@ def _is_light(plan: Plan) -> bool:
     return values * bootstrap.n_resamples < 2**23
 
 
-def _token(data: Data, weights: Data, streams: Array, plan: Plan) -> str:
-    settings, kernel = plan.settings, plan.settings.kernel
-    text = repr((settings.bootstrap, settings.wavelet, settings.n_modes, settings.refuse_holes))
-    place = plan.grid.axes, weights, plan.steps, plan.many
-    return str(tokenize(data.name, text, kernel.lags, kernel.mixing, kernel.reach, place, streams))
-
-
-def _at_once(data: Array, weights: Array, streams: Array, plan: Plan) -> dict[str, Array]:
+def _at_once(data: Data, weights: Data, streams: Array, plan: Plan) -> dict[str, Data]:
     run = Runner()
     return run.arrays(_one_by_one(run, data, weights, streams, plan))
 
@@ -132,14 +133,17 @@ def _in_groups(
     groups = even_chunks(len(data), min(most, len(data) // 16))
     check_graph(2 * len(groups) * len(variables), _FEWER_SERIES)
     members, shared = slices(groups), run.share("plan", plan)
-    source = Source(run, data, (groups, *((size,) for size in data.shape[1:])))
+    source = Source(data, (groups, *((size,) for size in data.shape[1:])))
     by_group = cut(run, weights, (groups,))
-    results = source.scan(
-        "analyse-series", _at_once, lambda at: (by_group[at[0]], streams[members[at[0]]], shared)
-    )
+
+    def visit(tile: Ref[Array], at: Index) -> Ref[dict[str, Data]]:
+        own = by_group[at[0]].result, streams[members[at[0]]]
+        return run.on_tile("analyse-series", _at_once, tile.result, *own, shared.result)
+
+    found = source.scan(run, visit, after=None)
     return {
         name: Blocks(
-            [run.item(ref, name) for ref in results.values()],
+            [run.call("select", _variable, ref.result, name) for ref in found.values()],
             (groups, *((size,) for size in variable.shape)),
             variable.dtype,
         )
@@ -147,98 +151,104 @@ def _in_groups(
     }
 
 
+def _variable(variables: dict[str, Data], name: str) -> Array:
+    return np.asarray(variables[name])
+
+
 def _one_by_one(
     run: Runner, data: Data, weights: Data, streams: Array, plan: Plan
 ) -> dict[str, Blocks]:
     """Analyse each series in steps of its own."""
-    variables, series = _variables(plan), (1,) * len(data)
+    variables, each, n_modes = _variables(plan), (1,) * len(data), plan.settings.n_modes
     blocks = {
-        name: Blocks([], (series, *((size,) for size in variable.shape)), variable.dtype)
+        name: Blocks([], (each, *((size,) for size in variable.shape)), variable.dtype)
         for name, variable in variables.items()
     }
-    blocks["scores"] = Blocks([], (series, plan.chunks[0], (plan.settings.n_modes,)), np.float64)
-    for index, own_weights in enumerate(cut(run, weights, (series,))):
+    blocks["scores"] = Blocks([], (each, plan.chunks[0], (n_modes,)))
+    for index, own_weights in enumerate(cut(run, weights, (each,))):
         tiles = Tiles(run, data[index : index + 1], own_weights, plan)
         parts, scores = _series(tiles, int(streams[index]))
         for name, variable in variables.items():
-            ref = run.call("collect", variable.of, parts[variable.part], name, always=True)
+            part = parts[variable.part].result
+            ref = run.always("collect", variable.of, name, part, tiles.series.result)
             blocks[name].refs.append(ref)
-        blocks["scores"].refs.extend(scores)
+        for rows, part in zip(plan.chunks[0], (ref.result for ref in scores), strict=True):
+            collect = _Variable("scores", (rows, n_modes)).of
+            ref = run.always("collect", collect, "scores", part, tiles.series.result)
+            blocks["scores"].refs.append(ref)
         if index == 0 and len(data) > 1 and isinstance(run, Graph):
-            check_graph(len(data) * len(run.tasks), _FEWER_SERIES)
+            check_graph(len(data) * run.n_tasks, _FEWER_SERIES)
     return blocks
 
 
-def _series(tiles: Tiles, stream: int) -> tuple[dict[str, Ref], list[Ref]]:
+def _series(tiles: Tiles, stream: int) -> tuple[dict[str, Ref[Variables]], list[Ref[Variables]]]:
     """Return the parts of one series' analysis, and its scores by stretch."""
-    run, settings = tiles.run, tiles.plan.settings
+    run, settings, series = tiles.run, tiles.plan.settings, tiles.series.result
     denoises = settings.bootstrap is not None and settings.bootstrap.scheme.thresholds_curves
-    frame = make_frame(tiles, settings.wavelet if denoises else None)
+    space = make_space(tiles, settings.wavelet if denoises else None)
     if settings.bootstrap is None:
-        tested = model = frame.model()
-        lifted, test = frame.lift(model), None
+        model = space.model()
+        fit = Fitted(model, space.on_points(model), tested=model)
     else:
-        model, lifted, tested, test = fit_and_test(frame, stream)
-    functions = run.call("eigenfunctions", _functions, lifted, tiles.series)
-    projection = run.call("scores", _projection, model, functions)
-    scores = [
-        run.on_tile("collect", _place_scores, ref, (1, size, settings.n_modes), always=True)
-        for ref, size in zip(
-            frame.scan("scores", _scores, projection, after=projection),
-            tiles.plan.chunks[0],
-            strict=True,
-        )
-    ]
+        fit = fit_and_test(space, settings.bootstrap, stream)
+    functions = run.call("eigenfunctions", _functions, fit.on_points.result, series)
+    projection = run.call("scores", _Projection.of, fit.model.result, functions.result)
+
+    def score(curves: Ref[Array], at: Stretch) -> Ref[Variables]:
+        return run.on_tile("scores", _scores, curves.result, series, at, projection.result)
+
     parts = {
         "holes": tiles.holes,
-        "spectrum": run.call("eigenvalues", _spectrum, model),
+        "spectrum": run.call("eigenvalues", _spectrum, fit.model.result),
         "functions": functions,
-        "variance": run.call("variance-kept", _variance_kept, tested, lifted),
-        "test": test,
+        "variance": run.call("variance", _variance_kept, fit.tested.result, fit.on_points.result),
     }
-    return parts, scores
+    if fit.verdict is not None:
+        parts["test"] = fit.verdict
+    return parts, space.scan(score, after=projection)
 
 
-def _spectrum(model: Model) -> dict[str, Any]:
+def _spectrum(model: Model) -> Variables:
     spectrum = model.spectrum
     return {
         "eigenvalues": spectrum.values,
         "explained": spectrum.explained,
-        "ratio_dimension": spectrum.ratio_dimension,
+        "ratio_dimension": np.array(spectrum.ratio_dimension),
     }
 
 
-def _functions(lifted: tuple[Array, Array, float], series: Series) -> dict[str, Array]:
-    mean, modes, _ = lifted
+def _functions(fit: OnPoints, series: Series) -> Variables:
     roots = series.survey.root_weights
-    functions = orthonormal(modes, roots > 0)
+    functions = orthonormal(fit.modes, roots > 0)
     functions *= ratio(1.0, roots)[:, None]
     signs = signs_of_peaks(functions)
     functions *= signs
     functions[roots == 0] = np.nan
-    mean_curve = series.survey.shift + ratio(mean, roots, default=np.nan)
+    mean_curve = series.survey.shift + ratio(fit.mean, roots, default=np.nan)
     return {"eigenfunctions": functions.T, "mean_curve": mean_curve, "signs": signs}
 
 
-def _variance_kept(model: Model, lifted: tuple[Array, Array, float]) -> dict[str, float]:
-    lost = lifted[2] - model.variance
-    exact = lost <= 1e-10 * lifted[2] + model.rounding_variance
-    return {"variance_kept": 1.0 if exact else 1 - lost / lifted[2]}
+def _variance_kept(model: Model, fit: OnPoints) -> Variables:
+    lost = fit.variance - model.variance
+    exact = lost <= 1e-10 * fit.variance + model.rounding_variance
+    return {"variance_kept": np.array(1.0 if exact else 1 - lost / fit.variance)}
 
 
-def _projection(model: Model, functions: dict[str, Array]) -> tuple[Array, Array]:
-    vectors = model.spectrum.vectors * functions["signs"]
-    return vectors, model.centre @ vectors
+@dataclass(frozen=True, eq=False)
+class _Projection:
+    """Scores are coordinates times ``vectors``, less ``centre``."""
+
+    vectors: Array
+    centre: Array
+
+    @classmethod
+    def of(cls, model: Model, functions: Variables) -> "_Projection":
+        vectors = model.spectrum.vectors * functions["signs"]
+        return cls(vectors, model.centre @ vectors)
 
 
-def _scores(
-    curves: Array, series: Series, stretch: Stretch, projection: tuple[Array, Array]
-) -> Array:
-    present, (vectors, centre) = series.survey.present[stretch.rows], projection
-    scores = np.full((present.size, centre.size), np.nan)
-    scores[present] = curves @ vectors - centre
-    return scores
-
-
-def _place_scores(scores: Any, shape: tuple[int, ...]) -> Array:
-    return np.full(shape, np.nan) if scores is SKIP else np.reshape(scores, shape)
+def _scores(curves: Array, series: Series, stretch: Stretch, projection: _Projection) -> Variables:
+    present = series.survey.present[stretch.rows]
+    scores = np.full((present.size, projection.centre.size), np.nan)
+    scores[present] = curves @ projection.vectors - projection.centre
+    return {"scores": scores}

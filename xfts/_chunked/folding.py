@@ -4,8 +4,7 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
-from xfts._chunked.engine.reading import even_chunks, slices
-from xfts._chunked.engine.runner import Data, is_lazy
+from xfts._chunked.engine.chunks import Data, even_chunks, is_lazy, rechunk, slices
 from xfts._chunked.plan import TILE_VALUES
 from xfts._core.arrays import Array
 
@@ -17,7 +16,7 @@ def scatter(data: Data, slots: Array, n_rows: int, width: int) -> Data:
     """
     dtype = np.result_type(data.dtype, np.float32) if data.dtype.kind == "f" else np.dtype(float)
     if not is_lazy(data):
-        return _scatter(data, slots, (n_rows, width), dtype)
+        return _scatter(np.asarray(data), slots, (n_rows, width), dtype)
     others = int(np.prod(data.chunksize[:-1]))
     stamps = max(data.chunksize[-1], min(TILE_VALUES // (4 * others), 2**14))
     rows = even_chunks(n_rows, round(stamps / width))
@@ -31,10 +30,10 @@ def scatter(data: Data, slots: Array, n_rows: int, width: int) -> Data:
         sizes = tuple(size + 1 for size in sizes)
     local = np.where(slots < 0, -1, slots - np.repeat(starts, sizes))
     *lead, stamp, point = range(data.ndim + 1)
-    return da.blockwise(
+    table: da.Array = da.blockwise(
         _scatter_chunk,
         (*lead, stamp, point),
-        *(data.rechunk({stamp: sizes}, method="tasks"), (*lead, stamp)),
+        *(rechunk(da.asarray(data), {stamp: sizes}), (*lead, stamp)),
         *(da.from_array(local, chunks=(sizes,)), (stamp,)),
         *(da.from_array(np.array(rows), chunks=1), (stamp,)),
         new_axes={point: width},
@@ -45,6 +44,7 @@ def scatter(data: Data, slots: Array, n_rows: int, width: int) -> Data:
         width=width,
         kind=dtype,
     )
+    return table
 
 
 def _scatter_chunk(data: Array, slots: Array, rows: Array, width: int, kind: np.dtype) -> Array:

@@ -6,21 +6,22 @@ why every scheduler gives the same result.
 
 import enum
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from xfts._chunked.engine.reading import even_chunks, slices
+from xfts._chunked.engine.chunks import even_chunks, slices
 from xfts._core.arrays import Array
 from xfts._core.curves.grid import Grid
 from xfts._core.inference.multiplier import LONG_BLOCKS
-from xfts._core.settings import Settings
+from xfts._core.modes.kernel import Kernel
+from xfts._core.settings import Bootstrap, Settings
 
 SHORT_CURVES = 4096  # The longest series whose curves' coordinates are held in one task.
 STRETCH_CURVES = 2**15
 TILE_VALUES = 2**22
-BAND_POINTS = 4096
+REGION_POINTS = 4096
 MANY_TILES = 2**12
 MOMENT_VALUES = 2**24  # The most values that a long series' lag products may hold.
 SKETCH_RANK = 128
@@ -70,6 +71,17 @@ class Plan:
     many: bool
 
     @property
+    def identity(self) -> tuple[object, ...]:
+        """All that the steps depend on, in a form that dask gives the same token each time."""
+        kernel = self.settings.kernel
+        settings = (
+            repr(replace(self.settings, kernel=Kernel.plain([1]))),
+            kernel.lags,
+            kernel.mixing,
+        )
+        return settings, kernel.reach, self.grid.axes, self.steps, self.subject, self.many
+
+    @property
     def length(self) -> int:
         """The number of calendar positions."""
         return self.n_rows if self.steps is None else int(self.steps[-1]) + 1
@@ -114,13 +126,13 @@ class Plan:
         return max(math.isqrt(values), 2 * self.settings.n_modes)
 
     @cached_property
-    def bands(self) -> list[Grid]:
+    def regions(self) -> list[Grid]:
         """The parts of a curve that are read apart."""
         if self.route is Route.POINTS:
             return [self.grid]
         if self.short:
-            return self.grid.bands(2 * self._growth * TILE_VALUES // self.length)
-        return self.grid.bands(math.isqrt(self._growth) * BAND_POINTS)
+            return self.grid.regions(2 * self._growth * TILE_VALUES // self.length)
+        return self.grid.regions(math.isqrt(self._growth) * REGION_POINTS)
 
     @property
     def _growth(self) -> int:
@@ -130,7 +142,9 @@ class Plan:
     def stretches(self) -> list[Stretch]:
         """The parts of the calendar that are read apart, less any that hold no row."""
         values = TILE_VALUES // 2 if self.route is Route.POINTS else TILE_VALUES
-        limit = self._growth * min(STRETCH_CURVES, values // max(band.size for band in self.bands))
+        limit = self._growth * min(
+            STRETCH_CURVES, values // max(region.size for region in self.regions)
+        )
         stretches = []
         for index, span in enumerate(
             slices(even_chunks(self.length, self.length if self.short else limit))
@@ -147,7 +161,7 @@ class Plan:
     def chunks(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The sizes of the tiles along time and along the curve."""
         rows = tuple(each.rows.stop - each.rows.start for each in self.stretches)
-        return rows, tuple(band.size for band in self.bands)
+        return rows, tuple(region.size for region in self.regions)
 
     @property
     def replicate_values(self) -> int:
@@ -159,16 +173,16 @@ class Plan:
             return len(self.settings.kernel.lags) * (self.width + 1) ** 2
         return self.n_rows**2 if self.wavestraps and self.route is Route.GRAM else 0
 
-    @cached_property
-    def batches(self) -> list[range]:
-        """The replicates of each task."""
-        bootstrap = self.settings.bootstrap
-        assert bootstrap is not None
+    def batch_size(self, bootstrap: Bootstrap) -> int:
+        """Return the number of replicates in one task."""
         size = 128 if bootstrap.always_refits or self.may_refit else 1024
         if self.replicate_values:
             size = int(np.clip(TILE_VALUES // self.replicate_values, 1, size))
-        size = bootstrap.batch_size or size
-        everything = range(bootstrap.n_resamples)
+        return min(bootstrap.batch_size or size, bootstrap.n_resamples)
+
+    def batches(self, bootstrap: Bootstrap) -> list[range]:
+        """Return the replicates of each task."""
+        everything, size = range(bootstrap.n_resamples), self.batch_size(bootstrap)
         return [everything[start : start + size] for start in everything[::size]]
 
     @property

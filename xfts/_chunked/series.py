@@ -2,21 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from xfts._chunked.engine.reading import Index, Source
-from xfts._chunked.engine.runner import SKIP, Data, Ref, Runner
+from xfts._chunked.engine.chunks import Data, Index
+from xfts._chunked.engine.reading import Source
+from xfts._chunked.engine.runner import SKIP, Ref, Runner, Skip, results
 from xfts._chunked.plan import Plan, Stretch
 from xfts._core.arrays import Array
 from xfts._core.curves.grid import Grid
-from xfts._core.curves.survey import Survey, checked_weights, count_values
+from xfts._core.curves.survey import Counts, Survey, checked_weights
 from xfts._core.curves.wavelets import Wavelet
 from xfts._core.inference.multiplier import assign_blocks
 from xfts._core.modes.kernel import MIN_PAIRS
 from xfts._core.modes.sums import Times
 from xfts._core.settings import Settings
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,65 +43,53 @@ class Series:
 class Tiles:
     """The tiles of one series, given as (1, time, point). Building them plans the survey."""
 
-    def __init__(self, run: Runner, data: Data, weights: Ref, plan: Plan) -> None:
+    def __init__(self, run: Runner, data: Data, weights: Ref[Array], plan: Plan) -> None:
         self.run, self.plan = run, plan
-        self.source = Source(run, data, ((1,), *plan.chunks))
-        weights = run.call("weights", checked_weights, run.item(weights, 0))
-        by_band = [run.item(weights, band.points) for band in plan.bands]
-        count = np.min_scalar_type(plan.grid.size)  # A long series keeps a count for each curve.
-        found = self._grid(
-            self.source.scan("survey", _survey, lambda at: (by_band[at[2]], count), weights)
-        )
-        points = [
-            run.total("survey-sum", [run.item(ref, 0) for ref in band])
-            for band in zip(*found, strict=True)
-        ]
-        rows = [run.total("survey-sum", [run.item(ref, 1) for ref in row]) for row in found]
+        self.source = Source(data, ((1,), *plan.chunks))
+        weights = run.call("weights", checked_weights, run.part(weights, 0).result)
+        by_region = [run.part(weights, region.points) for region in plan.regions]
+
+        def count(tile: Ref[Array], at: Index) -> Ref[Counts]:
+            return run.on_tile("survey", _count, tile.result, by_region[at[2]].result)
+
+        found = self._by_stretch(self.source.scan(run, count, after=weights))
+        stretches = [run.call("survey-join", Counts.beside, results(row)) for row in found]
+        counts = run.combine("survey-join", Counts.below, stretches)
+        survey = run.call("survey-join", Survey.of, counts.result, weights.result)
         shared = run.share("plan", plan)
-        survey = run.call("survey", _take_census, points, rows, weights)
-        self.holes = run.call("count-holes", _count_holes, survey, shared)
-        self.series = run.call("count-pairs", _admit, survey, shared)
-        self._kept: dict[Wavelet | None, Ref] = {}
+        self.holes = run.call("count-holes", _count_holes, survey.result, shared.result)
+        self.series = run.call("count-pairs", _admit, survey.result, shared.result)
+        self._only_tile: dict[Wavelet | None, Ref[Array]] = {}
 
     def scan(
         self,
-        name: str,
-        step: Callable[..., Any],
-        args: Callable[[int, int], tuple[Any, ...]],
+        visit: Callable[[Ref[Array], int, int], Ref[T]],
         denoise: Wavelet | None,
-        after: Ref = None,
-    ) -> list[list[Ref]]:
-        """Run ``step(cleaned tile, *args(stretch, band))``; return results by stretch and band."""
-        stretches, bands = self.plan.stretches, self.plan.bands
+        after: Ref[object] | None = None,
+    ) -> list[list[Ref[T]]]:
+        """Return ``visit(cleaned tile, stretch, region)``, by stretch and then by region."""
+        stretches, regions = self.plan.stretches, self.plan.regions
 
-        def place(at: Index) -> tuple[Any, ...]:
-            return self.series, stretches[at[1]].rows, bands[at[2]], denoise
+        def clean(tile: Ref[Array], at: Index) -> Ref[Array]:
+            rows, region, series = stretches[at[1]].rows, regions[at[2]], self.series.result
+            return self.run.on_tile("clean", _clean, tile.result, series, rows, region, denoise)
 
-        if len(stretches) == len(bands) == 1:
-            if denoise not in self._kept:
-                self._kept[denoise] = self.source.scan("clean", _clean, place)[0, 0, 0]
-            return [[self.run.call(name, step, self._kept[denoise], *args(0, 0))]]
-        return self._grid(
-            self.source.scan(
-                name,
-                _on_clean,
-                lambda at: (*place(at), step, *args(*at[1:])),
-                self.series if after is None else after,
-            )
+        if len(stretches) == len(regions) == 1:
+            if denoise not in self._only_tile:
+                self._only_tile[denoise] = self.source.scan(self.run, clean, self.series)[0, 0, 0]
+            return [[visit(self._only_tile[denoise], 0, 0)]]
+        found = self.source.scan(
+            self.run, lambda tile, at: visit(clean(tile, at), at[1], at[2]), after or self.series
         )
+        return self._by_stretch(found)
 
-    def _grid(self, results: dict[Index, Ref]) -> list[list[Ref]]:
-        bands = range(len(self.plan.bands))
-        return [[results[0, s, b] for b in bands] for s in range(len(self.plan.stretches))]
-
-
-def _survey(tile: Array, weights: Array, count: np.dtype) -> tuple[Array, Array]:
-    points, rows = count_values(tile[0], weights)
-    return points, rows.astype(count)
+    def _by_stretch(self, found: dict[Index, Ref[T]]) -> list[list[Ref[T]]]:
+        regions = range(len(self.plan.regions))
+        return [[found[0, s, r] for r in regions] for s in range(len(self.plan.stretches))]
 
 
-def _take_census(points: list[Array], rows: list[Array], weights: Array) -> Survey:
-    return Survey.take(np.hstack(points), np.concatenate(rows), weights)
+def _count(tile: Array, weights: Array) -> Counts:
+    return Counts.of(tile[0], weights)
 
 
 def _count_holes(survey: Survey, plan: Plan) -> dict[str, Array]:
@@ -121,7 +112,7 @@ def refuse_holes(subject: str, n_filled: int, n_absent: int) -> None:
         )
 
 
-def _admit(survey: Survey, plan: Plan) -> Any:
+def _admit(survey: Survey, plan: Plan) -> Series | Skip:
     """Return the series, if it has enough pairs of curves at every lag."""
     kernel, calendar = plan.settings.kernel, survey.present
     if plan.settings.refuse_holes:
@@ -143,17 +134,7 @@ def _admit(survey: Survey, plan: Plan) -> Any:
     )
 
 
-def _clean(tile: Array, series: Series, rows: slice, band: Grid, denoise: Wavelet | None) -> Array:
-    return series.survey.clean(tile[0], rows, band, denoise)
-
-
-def _on_clean(
-    tile: Array,
-    series: Series,
-    rows: slice,
-    band: Grid,
-    denoise: Wavelet | None,
-    step: Callable[..., Any],
-    *args: Any,
-) -> Any:
-    return step(_clean(tile, series, rows, band, denoise), *args)
+def _clean(
+    tile: Array, series: Series, rows: slice, region: Grid, denoise: Wavelet | None
+) -> Array:
+    return series.survey.clean(tile[0], rows, region, denoise)

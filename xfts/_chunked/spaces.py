@@ -1,230 +1,203 @@
-"""Orthonormal coordinates for a series' curves, and the way back from them to its points."""
+"""The steps that put a series' curves in orthonormal coordinates, fit them, and map back."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
-from xfts._chunked.engine.runner import Ref
+from xfts._chunked.engine.runner import Ref, results
 from xfts._chunked.plan import Route, Stretch
 from xfts._chunked.series import Series, Tiles
-from xfts._core.arrays import Array, ratio
+from xfts._core.arrays import Array
 from xfts._core.curves.grid import Grid
 from xfts._core.curves.wavelets import Wavelet
-from xfts._core.modes.model import LongModel, Model, ShortModel
-from xfts._core.modes.spectrum import span, whitener
-from xfts._core.modes.sums import LagSums, lag_sums
+from xfts._core.modes import spaces
+from xfts._core.modes.model import LongModel, LongSums, Model, ShortModel
+from xfts._core.modes.spaces import Combinations, OnPoints
+from xfts._core.modes.spectrum import whitener
+from xfts._core.modes.sums import lag_sums
+
+T = TypeVar("T")
 
 
-class Frame:
+class Space:
     """The curves in their own weighted points. Subclasses use fewer coordinates."""
 
     def __init__(self, tiles: Tiles, denoise: Wavelet | None) -> None:
         self.tiles, self.denoise = tiles, denoise
-        self.run, self.plan = tiles.run, tiles.plan
-        self._coordinates: list[Ref] | None = None
+        self.run, self.plan, self.series = tiles.run, tiles.plan, tiles.series
+        self._coordinates: list[Ref[Array]] = []
 
     def scan(
-        self,
-        name: str,
-        step: Callable[..., Any],
-        *args: Any,
-        after: Ref = None,
-    ) -> list[Ref]:
-        """Run ``step(coordinates, series, stretch, *args)`` on each stretch."""
-        places = [(self.tiles.series, stretch, *args) for stretch in self.plan.stretches]
-        if self._coordinates is None:
-            grid = self.tiles.scan(name, step, lambda s, _: places[s], self.denoise, after)
-            return [row[0] for row in grid]
-        pairs = zip(self._coordinates, places, strict=True)
-        return [self.run.call(name, step, curves, *place) for curves, place in pairs]
+        self, visit: Callable[[Ref[Array], Stretch], Ref[T]], after: Ref[object] | None = None
+    ) -> list[Ref[T]]:
+        """Return ``visit(coordinates, stretch)`` for each stretch."""
+        stretches = self.plan.stretches
+        if self._coordinates:
+            return [visit(*pair) for pair in zip(self._coordinates, stretches, strict=True)]
+        found = self.tiles.scan(lambda tile, s, _: visit(tile, stretches[s]), self.denoise, after)
+        return [row[0] for row in found]
 
-    def model(self, n_blocks: int = 1, basis: Ref = None) -> Ref:
+    def model(self, n_blocks: int = 1, basis: Ref[Array] | None = None) -> Ref[Model]:
         """Fit the series. A long one keeps ``n_blocks`` sets of lag products, in ``basis``."""
-        run = self.run
+        run, series = self.run, self.series.result
         if self.plan.short:
-            return self.scan("eigenanalysis", _held_model)[0]
-        parts = self.scan("lag-products", _summarise, n_blocks, basis, after=basis)
-        sums, squares = (
-            run.total("lag-products-sum", [run.item(part, i) for part in parts]) for i in (0, 1)
-        )
-        return run.call("eigenanalysis", _streamed_model, self.tiles.series, sums, squares)
+            (model,) = self.scan(
+                lambda curves, at: run.call(
+                    "eigenanalysis", _short_model, curves.result, series, at
+                )
+            )
+            return model
 
-    def lift(self, model: Ref) -> Ref:
-        """Return the mean (point,), the modes (point, mode) and the curves' whole variance."""
-        return self.run.call("eigenfunctions", _as_points, model)
+        def add_up(curves: Ref[Array], at: Stretch) -> Ref[LongSums]:
+            if basis is not None:
+                curves = run.on_tile("project", _product, curves.result, basis.result)
+            return run.on_tile("lag-products", _long_sums, curves.result, series, at, n_blocks)
 
-    def express(self, functions: Ref) -> Ref:
+        sums = run.total("lag-products-sum", self.scan(add_up, after=basis))
+        return run.call("eigenanalysis", _long_model, series, sums.result)
+
+    def on_points(self, model: Ref[Model]) -> Ref[OnPoints]:
+        """Return the model's mean and modes on the points."""
+        return self.run.call("eigenfunctions", _already_on_points, model.result)
+
+    def express(self, functions: Ref[Array]) -> Ref[Array]:
         """Return the coordinates of (point, mode), with more rows for any part outside them."""
         return functions
 
-    def _times(self, parts: list[Ref], after: Ref) -> list[Ref]:
-        """Multiply the curves by a matrix that is given by band; return it by stretch."""
-        grid = self.tiles.scan("project", np.matmul, lambda _, b: (parts[b],), self.denoise, after)
-        return [self.run.total("project-sum", row) for row in grid]
+    def by_region(self, functions: Ref[Array]) -> list[Ref[Array]]:
+        """Cut (point, mode) into its regions."""
+        return [self.run.part(functions, region.points) for region in self.plan.regions]
 
-    def _transposed(self, parts: list[Ref], after: Ref) -> list[Ref]:
-        """Multiply their transpose by one given by stretch; return ``_back_project`` by band."""
-        name = "back-project"
-        grid = self.tiles.scan(name, _back_project, lambda s, _: (parts[s],), self.denoise, after)
-        return [self.run.total(f"{name}-sum", list(band)) for band in zip(*grid, strict=True)]
+    def _project(self, functions: list[Ref[Array]], after: Ref[object]) -> list[Ref[Array]]:
+        """Multiply the curves by functions that are given by region; return that by stretch."""
 
-    def bands(self, functions: Ref) -> list[Ref]:
-        """Cut (point, mode) into its bands."""
-        return [self.run.item(functions, band.points) for band in self.plan.bands]
+        def visit(tile: Ref[Array], _: int, region: int) -> Ref[Array]:
+            return self.run.on_tile("project", _product, tile.result, functions[region].result)
+
+        found = self.tiles.scan(visit, self.denoise, after)
+        return [self.run.total("project-sum", row) for row in found]
+
+    def _combine(self, weights: list[Ref[Array]], after: Ref[object]) -> list[Ref[Combinations]]:
+        """Add the curves up with weights that are given by stretch; return that by region."""
+
+        def visit(tile: Ref[Array], stretch: int, _: int) -> Ref[Combinations]:
+            own = weights[stretch].result
+            return self.run.on_tile("combine", Combinations.of, tile.result, own)
+
+        found = self.tiles.scan(visit, self.denoise, after)
+        return [self.run.total("combine-sum", column) for column in zip(*found, strict=True)]
 
 
-class GramFrame(Frame):
+class GramSpace(Space):
     """Wide curves in their own span, which their Gram matrix gives exactly."""
 
     def __init__(self, tiles: Tiles, denoise: Wavelet | None) -> None:
         super().__init__(tiles, denoise)
-        (grams,) = tiles.scan("gram-matrix", _gram, lambda *_: (), denoise)
-        gram = self.run.total("gram-matrix-sum", grams)
-        self._coordinates = [self.run.call("span", _own_span, gram)]
+        run = self.run
+        (grams,) = tiles.scan(
+            lambda tile, *_: run.on_tile("gram-matrix", spaces.gram, tile.result), denoise
+        )
+        gram = run.total("gram-matrix-sum", grams)
+        self._coordinates = [run.call("span", spaces.own_span, gram.result)]
 
-    def lift(self, model: Ref) -> Ref:
-        mixture = self.run.call("eigenfunctions", _mixture_of_curves, model)
-        parts = self._transposed([mixture], mixture)
-        return self.run.call("eigenfunctions", _join_bands, parts, self.tiles.series)
+    def on_points(self, model: Ref[Model]) -> Ref[OnPoints]:
+        run, (coordinates,) = self.run, self._coordinates
+        weights = run.call("eigenfunctions", _mode_weights, coordinates.result, model.result)
+        parts = results(self._combine([weights], weights))
+        return run.call("eigenfunctions", _joined, parts, self.series.result)
 
-    def express(self, functions: Ref) -> Ref:
-        assert self._coordinates is not None
-        (products,) = self._times(self.bands(functions), functions)
-        inside = self.run.call("project", _in_span, self._coordinates[0], products)
-        return self.run.call("project", _extend, inside, functions)
+    def express(self, functions: Ref[Array]) -> Ref[Array]:
+        run, (coordinates,) = self.run, self._coordinates
+        (products,) = self._project(self.by_region(functions), functions)
+        inside = run.call("project", spaces.in_span, coordinates.result, products.result)
+        return run.call("project", spaces.extend, inside.result, functions.result)
 
 
-class SketchFrame(Frame):
+class SketchSpace(Space):
     """Long and wide curves in a leading subspace, from two randomised power steps."""
 
     def __init__(self, tiles: Tiles, denoise: Wavelet | None) -> None:
         super().__init__(tiles, denoise)
-        run, rank = self.run, self.plan.sketch_rank
-        basis = [run.call("sketch", _probe, tiles.series, band, rank) for band in self.plan.bands]
-        ready = tiles.series
+        run, rank, series = self.run, self.plan.sketch_rank, self.series.result
+        basis = [run.call("sketch", _probe, series, region, rank) for region in self.plan.regions]
+        ready: Ref[object] = self.series
         for _ in range(2):
-            self._back = self._transposed(*self._orthonormal(self._times(basis, ready)))
-            basis, ready = self._orthonormal([run.item(p, np.s_[:, :-2]) for p in self._back])
-        self._basis, self._coordinates = basis, self._times(basis, ready)
+            self._combined = self._combine(*self._orthonormal(self._project(basis, ready)))
+            functions = [run.call("select", _functions, part.result) for part in self._combined]
+            basis, ready = self._orthonormal(functions)
+        self._basis, self._coordinates = basis, self._project(basis, ready)
 
-    def _orthonormal(self, parts: list[Ref]) -> tuple[list[Ref], Ref]:
+    def _orthonormal(self, parts: list[Ref[Array]]) -> tuple[list[Ref[Array]], Ref[Array]]:
         """Return the parts of an orthonormal basis of the stacked parts, and their transform."""
         run = self.run
-        products = run.total("sketch-sum", [run.call("sketch", _inner, p, p) for p in parts])
-        transform = run.call("sketch", whitener, products)
-        return [run.call("sketch", np.matmul, part, transform) for part in parts], transform
+        squares = [run.call("sketch", spaces.inner, part, part) for part in results(parts)]
+        transform = run.call("sketch", whitener, run.total("sketch-sum", squares).result)
+        return [
+            run.call("sketch", _product, p, transform.result) for p in results(parts)
+        ], transform
 
-    def lift(self, model: Ref) -> Ref:
+    def on_points(self, model: Ref[Model]) -> Ref[OnPoints]:
+        pairs = zip(results(self._basis), results(self._combined), strict=True)
+        parts = [self.run.call("eigenfunctions", _from_basis, *p, model.result) for p in pairs]
+        return self.run.call("eigenfunctions", _joined, results(parts), self.series.result)
+
+    def express(self, functions: Ref[Array]) -> Ref[Array]:
         run = self.run
-        vectors = run.call("eigenfunctions", mode_vectors, model)
-        parts = [
-            run.call("eigenfunctions", _from_basis, basis, vectors, run.item(back, np.s_[:, -2:]))
-            for basis, back in zip(self._basis, self._back, strict=True)
-        ]
-        return run.call("eigenfunctions", _join_bands, parts, self.tiles.series)
-
-    def express(self, functions: Ref) -> Ref:
-        run, pairs = self.run, zip(self._basis, self.bands(functions), strict=True)
-        inside = run.total("project-sum", [run.call("project", _inner, *pair) for pair in pairs])
-        return run.call("project", _extend, inside, functions)
+        pairs = zip(results(self._basis), results(self.by_region(functions)), strict=True)
+        inside = run.total("project-sum", [run.call("project", spaces.inner, *p) for p in pairs])
+        return run.call("project", spaces.extend, inside.result, functions.result)
 
 
-def make_frame(tiles: Tiles, denoise: Wavelet | None) -> Frame:
-    """Return the frame that the plan calls for."""
-    kinds = {Route.POINTS: Frame, Route.GRAM: GramFrame, Route.SKETCH: SketchFrame}
+def make_space(tiles: Tiles, denoise: Wavelet | None) -> Space:
+    """Return the space that the plan calls for."""
+    kinds = {Route.POINTS: Space, Route.GRAM: GramSpace, Route.SKETCH: SketchSpace}
     return kinds[tiles.plan.route](tiles, denoise)
 
 
-def mode_vectors(model: Model) -> Array:
-    """Return the model's eigenvectors."""
-    return model.spectrum.vectors
-
-
-def _fitted(model: Model) -> Model:
-    """Fit the model here, so that the steps which receive a copy of it do not each do so."""
-    _ = model.spectra
-    return model
-
-
-def _held_model(curves: Array, series: Series, stretch: Stretch) -> Model:
-    mean, survey = curves.mean(axis=0), series.survey
-    # With no holes the survey has already centred them, and a copy would cost time and memory.
-    if len(curves) * (mean @ mean) > 1e-28 * np.vdot(curves, curves):
-        curves = curves - mean
-    common = series.settings, survey.rounding_variance
-    return _fitted(ShortModel(*common, curves, mean, stretch.positions(survey.present)))
-
-
-def _summarise(
-    curves: Array, series: Series, stretch: Stretch, n_blocks: int, basis: Array | None
-) -> tuple[LagSums, Array]:
-    curves = curves if basis is None else curves @ basis
-    times = series.times(stretch, n_blocks)
-    columns = curves if series.settings.bootstrap else curves.reshape(-1, 1)
-    return lag_sums(curves, times, series.settings.kernel.lags), _inner(columns, columns)
-
-
-def _streamed_model(series: Series, sums: LagSums, squares: Array) -> Model:
-    rounding = series.survey.rounding_variance
-    return _fitted(LongModel(series.settings, rounding, sums, squares))
-
-
-def _inner(left: Array, right: Array) -> Array:
-    product: Array = left.T @ right
+def _product(left: Array, right: Array) -> Array:
+    product: Array = left @ right
     return product
 
 
-def _as_points(model: Model) -> tuple[Array, Array, float]:
-    return model.centre, model.spectrum.vectors, model.variance
+def _short_model(curves: Array, series: Series, stretch: Stretch) -> Model:
+    survey = series.survey
+    positions = stretch.positions(survey.present)
+    return ShortModel.of(series.settings, survey.rounding_variance, curves, positions).fitted()
 
 
-def _gram(curves: Array) -> Array:
-    return _inner(curves.T, curves.T)
+def _long_sums(curves: Array, series: Series, stretch: Stretch, n_blocks: int) -> LongSums:
+    columns = curves if series.settings.bootstrap else curves.reshape(-1, 1)
+    lagged = lag_sums(curves, series.times(stretch, n_blocks), series.settings.kernel.lags)
+    return LongSums(lagged, spaces.inner(columns, columns))
 
 
-def _own_span(gram: Array) -> Array:
-    means = gram.mean(axis=0)
-    values, vectors = span(gram - means - means[:, None] + means.mean())
-    coordinates: Array = (vectors - vectors.mean(axis=0)) * np.sqrt(values)
-    return coordinates
+def _long_model(series: Series, sums: LongSums) -> Model:
+    rounding = series.survey.rounding_variance
+    return LongModel(series.settings, rounding, sums.lagged, sums.squares).fitted()
 
 
-def _duals(coordinates: Array) -> Array:
-    """Return the weights on the curves (curve, coordinate) that add up to each basis function."""
-    return ratio(coordinates, np.einsum("ij,ij->j", coordinates, coordinates))
+def _already_on_points(model: Model) -> OnPoints:
+    return OnPoints(model.centre, model.spectrum.vectors, model.variance)
 
 
-def _mixture_of_curves(model: ShortModel) -> Array:
-    mixture: Array = _duals(model.curves) @ model.spectrum.vectors
-    return mixture
+def _mode_weights(coordinates: Array, model: Model) -> Array:
+    return _product(spaces.duals(coordinates), model.spectrum.vectors)
 
 
-def _in_span(coordinates: Array, products: Array) -> Array:
-    return _inner(_duals(coordinates), products)
+def _joined(regions: list[Combinations], series: Series) -> OnPoints:
+    return spaces.on_points(regions, series.size)
 
 
-def _extend(inside: Array, functions: Array) -> Array:
-    values, vectors = np.linalg.eigh(functions.T @ functions - inside.T @ inside)
-    return np.vstack([inside, (vectors * np.sqrt(values.clip(min=0))).T])
-
-
-def _back_project(curves: Array, weights: Array) -> Array:
-    """Return ``curves' weights``, then two columns: each point's sum and its sum of squares."""
-    with_ones = np.column_stack([weights, np.ones(len(curves))])
-    return np.column_stack([curves.T @ with_ones, np.einsum("ij,ij->j", curves, curves)])
-
-
-def _join_bands(parts: list[Array], series: Series) -> tuple[Array, Array, float]:
-    joined = np.vstack(parts)
-    mean, squares = joined[:, -2:].T / series.size
-    return mean, joined[:, :-2], float(squares.sum() - mean @ mean)
-
-
-def _probe(_: Series, band: Grid, rank: int) -> Array:
+def _probe(_: Series, region: Grid, rank: int) -> Array:
     # The seed is fixed so that eigen(), which takes none, gives the same result each time.
-    return np.random.default_rng(band.start).normal(size=(band.size, rank))
+    return np.random.default_rng(region.start).normal(size=(region.size, rank))
 
 
-def _from_basis(basis: Array, vectors: Array, sums: Array) -> Array:
-    return np.hstack([basis @ vectors, sums])
+def _functions(part: Combinations) -> Array:
+    return part.functions
+
+
+def _from_basis(basis: Array, combined: Combinations, model: Model) -> Combinations:
+    return replace(combined, functions=basis @ model.spectrum.vectors)

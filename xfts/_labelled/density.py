@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xfts._chunked.curvewise import map_curves
+from xfts._chunked.curvewise import Curves
+from xfts._chunked.engine.limits import require_memory
 from xfts._core.curves.density import default_bounds, root_densities
 from xfts._labelled.common.arguments import check_wavelet, whole_number
 from xfts._labelled.common.layout import DimLike, Layout, check_values, existing_dims
@@ -33,6 +34,9 @@ def sqrt_density(
     coords = savable_coords(samples, rest)
     refuse_clashes(samples.isel(dict.fromkeys(pooled, 0), drop=True), {"x"})
     n_points = whole_number("n_points", n_points, 4)
+    # The wavelet basis is formed 256 functions at a time, on a grid of twice the length.
+    way_out = "Pass a smaller n_points=."
+    require_memory(2048 * n_points, "the wavelet basis", way_out, lazy=samples.chunks is not None)
     chosen = check_wavelet(*wavelet, (n_points,))
 
     layout = Layout(samples, (), (), ())
@@ -44,7 +48,7 @@ def sqrt_density(
             "Pass wider bounds= to keep them."
         )
     step = partial(root_densities, bounds=bounds, n_points=n_points, wavelet=chosen)
-    roots = map_curves("sqrt-density", step, data, [], n_points)
+    roots = Curves(data, n_points).map("sqrt-density", step, n_points)
 
     labels = description(samples.attrs)
     if samples.name is not None:

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xfts._chunked.curvewise import map_curves
-from xfts._chunked.engine.runner import Data, is_lazy
+from xfts._chunked.curvewise import Curves
+from xfts._chunked.engine.chunks import Data, is_lazy
 from xfts._core.arrays import Array
 from xfts._core.curves.grid import Grid
 from xfts._core.curves.survey import whole_weights
@@ -59,7 +59,8 @@ def reconstruct(fit: xr.Dataset, n_modes: int | None) -> xr.DataArray:
     groups = layout.series, layout.time, layout.curve
     scores = layout.pack(fit.scores, layout.series, layout.time, ("mode",))
     shared = (*packed_modes(fit, layout), modes_to_use(fit, layout, n_modes))
-    curves = map_curves("reconstruct", _rebuild, scores, shared, layout.grid.size)
+    size = layout.grid.size
+    curves = Curves(scores, size).map("reconstruct", _rebuild, size, shared)
     variable = layout.unpack(curves, *groups, attrs=fit.mean_curve.attrs)
     return xr.DataArray(variable, layout.coords(*groups), name=fit.attrs.get("variable"))
 
@@ -90,12 +91,13 @@ def transform(fit: xr.Dataset, curves: xr.DataArray, missing: Missing) -> xr.Dat
     # Nothing here needs time, so the curves stay in their own order, whatever it is.
     layout = Layout(fit.drop_dims(own.time), own.series, (), own.curve)
     data = layout.pack(curves, own.series, rest, own.curve)
+    tiles = Curves(data, again=missing == "raise")
     mean, functions = packed_modes(fit, layout)
     weights = layout.pack(fit.weights, own.series, own.curve)
     if missing == "raise" or not (is_lazy(data) or is_lazy(weights)):
-        weights, _ = count_holes(data, weights, subject_of(curves), 0, missing)
+        weights, _ = count_holes(tiles, weights, subject_of(curves), 0, missing)
     step = partial(project, layout.grid)
-    scores = map_curves("transform", step, data, (mean, functions, weights), fit.sizes["mode"])
+    scores = tiles.map("transform", step, fit.sizes["mode"], (mean, functions, weights))
 
     coords = savable_coords(curves, own.series + rest) | {
         "mode": savable_coord(fit["mode"].variable)

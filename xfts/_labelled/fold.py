@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xfts._chunked.engine.limits import require_memory
 from xfts._chunked.folding import scatter
-from xfts._chunked.limits import require_memory
 from xfts._core.arrays import Array
 from xfts._labelled.common import calendar
 from xfts._labelled.common.calendar import DAY
@@ -87,7 +87,7 @@ def _table(dates: Any, period: str, subject: str) -> _Table:
     # A year is no whole number of weeks, so only steps that fill a day can fill every year.
     span = 7 * DAY if frequency.startswith("W") else DAY
     count = round(span / step)
-    if count < 2 - yearly or abs(count * step - span) > 0.02 * span:
+    if count < (1 if yearly else 2) or abs(count * step - span) > 0.02 * span:
         raise ValueError(
             f"period={period!r} cannot be filled: {subject} has a value every "
             f"{timedelta(microseconds=step)}, and a curve needs two or more, at the same places "

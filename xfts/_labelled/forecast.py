@@ -10,12 +10,13 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from xfts._chunked.curvewise import map_curves, map_series, sum_curves
-from xfts._chunked.engine.runner import Data
+from xfts._chunked.curvewise import Curves, map_series
+from xfts._chunked.engine.chunks import Data
+from xfts._chunked.engine.limits import require_memory
 from xfts._core.forecast import prediction
 from xfts._labelled import analysis, fits
 from xfts._labelled.common.arguments import fraction, whole_number
-from xfts._labelled.common.layout import Layout
+from xfts._labelled.common.layout import Layout, find_time
 from xfts._labelled.common.notices import require_extra
 from xfts._labelled.common.storage import description, refuse_clashes, savable_coord
 
@@ -29,6 +30,8 @@ def forecast(
 ) -> xr.Dataset:
     """Return the next ``steps`` curves, with a pointwise band."""
     steps, coverage = whole_number("steps", steps), fraction("coverage", coverage)
+    each = curves.size // curves.sizes[find_time(curves, request.time)]
+    require_memory(3 * steps * (each + 128), "the forecasts", "Pass fewer steps=.", lazy=False)
     require_extra("statsmodels", "forecast")
     refuse_clashes(curves, {"forecast", "lower", "upper", "horizon", "n_modes", "order"})
     if n_modes is not None:
@@ -51,9 +54,9 @@ def forecast(
     ahead, innovations, order = prediction.unpack(table, steps, width)
     step = partial(prediction.residual_sums, layout.grid)
     shared = [mean, functions, weights, used]
-    sums = sum_curves("residuals", step, data, (width + 2, size), shared, [scores, innovations])
-    centre = map_curves("forecast", prediction.centre, ahead, [mean, functions], size)
-    spread = map_curves("forecast-error", prediction.spread, ahead, [functions, sums], size)
+    sums = Curves(data).sum("residuals", step, (width + 2, size), shared, [scores, innovations])
+    centre = Curves(ahead, size).map("forecast", prediction.centre, size, [mean, functions])
+    spread = Curves(ahead, size).map("forecast-error", prediction.spread, size, [functions, sums])
     half = float(ndtri((1 + coverage) / 2)) * spread
 
     future = Layout(fit.drop_dims(layout.time), series, (), layout.curve)

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xfts._chunked.curvewise import map_curves, map_series, sum_curves
+from xfts._chunked.curvewise import Curves, map_series
 from xfts._core.arrays import Array, ratio
 from xfts._core.curves.grid import Grid
 from xfts._core.curves.survey import (
+    Counts,
     checked_weights,
-    count_values,
     normalised_weights,
     whole_weights,
 )
@@ -38,13 +38,13 @@ def decompose(
     grid, series = layout.grid, layout.series
     transform = Transform(arguments.check_wavelet(wavelet, level, grid.shape), grid.shape)
 
-    data = layout.pack(curves, series, layout.time, layout.curve)
+    tiles = Curves(layout.pack(curves, series, layout.time, layout.curve), again=True)
     given = layout.weights(request.weights)
-    points = sum_curves("survey", _survey, data, (2, grid.size), [given])
+    points = tiles.sum("survey", _survey, (2, grid.size), [given])
     weights = map_series("weights", _normalised_weights, [points, given], (grid.size,))
-    weights, holes = count_holes(data, weights, subject_of(curves), layout.n_gaps, request.missing)
+    weights, holes = count_holes(tiles, weights, subject_of(curves), layout.n_gaps, request.missing)
     step = partial(_forward, grid, transform)
-    coefficients = map_curves("decompose", step, data, [weights, points], grid.size)
+    coefficients = tiles.map("decompose", step, grid.size, [weights, points])
 
     attrs = description(curves.attrs)
     variables = {
@@ -75,7 +75,7 @@ def threshold(dataset: xr.Dataset, value: float | str, mode: str) -> xr.Dataset:
     step = partial(_threshold, transform, None if isinstance(value, str) else value, mode)
     weights = layout.pack(dataset.weights, layout.series, layout.curve)
     data = layout.pack(dataset.coefficients, *groups)
-    shrunk = map_curves("threshold", step, data, [weights], layout.grid.size)
+    shrunk = Curves(data).map("threshold", step, layout.grid.size, [weights])
     variables = {
         name: relabelled(dataset[name]) for name in dataset.data_vars if name != "coefficients"
     }
@@ -92,7 +92,7 @@ def reconstruct(dataset: xr.Dataset) -> xr.DataArray:
     data = layout.pack(dataset.coefficients, layout.series, layout.time, _COEFFICIENT)
     weights = layout.pack(dataset.weights, layout.series, layout.curve)
     step = partial(_inverse, transform)
-    curves = map_curves("reconstruct", step, data, [weights], layout.grid.size)
+    curves = Curves(data).map("reconstruct", step, layout.grid.size, [weights])
     variable = layout.unpack(curves, *groups, attrs=dataset.coefficients.attrs)
     return xr.DataArray(variable, layout.coords(*groups), name=dataset.attrs.get("variable"))
 
@@ -140,7 +140,8 @@ def read(dataset: xr.Dataset) -> tuple[Layout, Transform]:
 
 
 def _survey(curves: Array, weights: Array) -> Array:
-    return count_values(curves, checked_weights(weights))[0]
+    counts = Counts.of(curves, checked_weights(weights))
+    return np.stack([counts.by_point, counts.sums])
 
 
 def _normalised_weights(points: Array, weights: Array) -> Array:

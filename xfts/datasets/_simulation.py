@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from xfts._chunked.engine.limits import require_memory
 from xfts._core.arrays import Array
 from xfts._labelled.common.arguments import Lags, Seed, Window, make_kernel, whole_number
 
@@ -42,6 +43,7 @@ def simulate(n: int, dimension: int, *, n_points: int = 256, rng: Seed = None) -
     """
     n, slopes = whole_number("n", n), _slopes(dimension)
     n_points = whole_number("n_points", n_points, slopes.size + 1)
+    require_memory(3 * n * n_points, "the curves", "Pass a smaller n= or n_points=.", lazy=False)
     generator = np.random.default_rng(rng)
     scores = generator.normal(scale=np.sqrt(_INNOVATION_VARIANCE), size=(n, slopes.size))
     scores[0] /= np.sqrt(1 - slopes**2)
@@ -80,6 +82,8 @@ def true_eigenvalues(
 
 
 def _slopes(dimension: int) -> Array:
-    modes = np.arange(1, whole_number("dimension", dimension, 0) + 1)
+    dimension = whole_number("dimension", dimension, 0)
+    require_memory(dimension**2, "the modes", "Pass a smaller dimension=.", lazy=False)
+    modes = np.arange(1, dimension + 1)
     slopes: Array = (-1.0) ** modes * (0.9 - 0.5 * modes / max(modes.size, 1))
     return slopes

@@ -1,216 +1,172 @@
 """Passes over an array's tiles that never keep the array in memory.
 
-Dask computes a key once. Two passes over the same keys would therefore hold every chunk from
-the first until the second. A pass here reads through a copy of the array's tasks, which waits
-for the result that the pass needs, and does nothing if that was skipped.
-
-Each read also waits for the step some tiles before it. Left to itself, dask takes tiles in an
-order that lets the unused ends of stored chunks pile up.
+A pass reads through a copy of the array's tasks. It waits for the result that the pass needs,
+and does nothing if that was skipped. It reads in waves, each of which waits for the steps two
+waves before it: left to itself, dask takes tiles in an order that lets stored chunks pile up.
 """
 
-import enum
 import math
-from collections import deque
-from collections.abc import Callable, Sequence
+import zlib
+from collections.abc import Callable
 from functools import cached_property
-from itertools import accumulate, pairwise, product
+from itertools import product
 from operator import add, itemgetter
-from typing import Any
+from typing import Any, TypeVar
 
-import dask.core
+import dask.array as da
 import numpy as np
-from dask.task_spec import GraphNode, Task, TaskRef
-from dask.utils import format_bytes, key_split
+from dask.utils import format_bytes
 
-from xfts._chunked.engine.resources import n_threads
-from xfts._chunked.engine.runner import SKIP, Data, Graph, Ref, Runner, is_lazy, is_summary
+from xfts._chunked.engine.chunks import Chunks, Data, Index, is_lazy, rechunk, slices
+from xfts._chunked.engine.copying import Copier, Unread
+from xfts._chunked.engine.limits import check_stored_chunks
+from xfts._chunked.engine.runner import SKIP, Graph, Ref, Runner, Skip, results
+from xfts._core.arrays import Array
 
 KEEP_BYTES = 2**27  # An array up to this size is read once, and kept between passes.
-SWEEP_BYTES = 2**28
-MAX_SWEEPS = 256
-_MOST_WAVES = 64  # The read-ahead never serialises a pass more than this, on any cluster.
+GROUP_BYTES = 2**28
+MAX_READS = 256
+_MOST_WAVES = 128
 
-Index = tuple[int, ...]
-Chunks = tuple[tuple[int, ...], ...]
-
-
-def even_chunks(size: int, limit: int) -> tuple[int, ...]:
-    """Cut ``size`` into equal chunks of at most ``limit``; only the last may be shorter."""
-    step = math.ceil(size / math.ceil(size / max(limit, 1)))
-    return tuple(min(step, size - start) for start in range(0, size, step))
+T = TypeVar("T")
+Visit = Callable[[Ref[Array], Index], Ref[T]]
 
 
-def slices(sizes: Sequence[int]) -> list[slice]:
-    """Return the slice of each chunk."""
-    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
-
-
-def cut(run: Runner, array: Data, chunks: Chunks) -> list[Ref]:
+def cut(run: Runner, array: Data, chunks: Chunks) -> list[Ref[Array]]:
     """Return a small array's blocks in C order, cut along its first axes and whole on the rest."""
-    if is_lazy(array):
-        assert isinstance(run, Graph)
-        return run.blocks_of(array.rechunk((*chunks, *array.shape[len(chunks) :]), method="tasks"))
-    return [run.share("input", array[block]) for block in product(*map(slices, chunks))]
+    if is_lazy(array) and isinstance(run, Graph):
+        return run.take_from(rechunk(array, (*chunks, *array.shape[len(chunks) :])))
+    blocks = product(*map(slices, chunks))
+    return [run.share("input", np.asarray(array[block])) for block in blocks]
 
 
 class Source:
     """A NumPy or dask array, cut into tiles of the sizes in ``chunks``."""
 
-    def __init__(self, run: Runner, data: Data, chunks: Chunks) -> None:
-        self._run, self._data, self._chunks = run, data, chunks
-        self._sweeps = _sweeps(data, chunks) if is_lazy(data) else []
-
-    def scan(
-        self,
-        name: str,
-        step: Callable[..., Any],
-        args: Callable[[Index], tuple[Any, ...]],
-        after: Ref = None,
-    ) -> dict[Index, Ref]:
-        """Run ``step(tile, *args(index))`` on each tile, reading none until ``after`` is done.
-
-        With nothing to wait for, tiles stay independent, so that a selection computes only its own.
-        """
-        run, results = self._run, {}
-        if not self._sweeps:
-            cuts = [slices(sizes) for sizes in self._chunks]
-            for index in np.ndindex(*map(len, cuts)):
-                tile = self._data[tuple(cut[i] for cut, i in zip(cuts, index, strict=True))]
-                results[index] = run.on_tile(name, step, tile, *args(index))
-            return results
-        assert isinstance(run, Graph)
-        if len(self._sweeps) == 1 and (after is None or self._data.nbytes <= KEEP_BYTES):
-            (sweep,) = self._sweeps
-            tiles = zip(np.ndindex(*sweep.array.numblocks), run.blocks_of(sweep.array), strict=True)
-            return {at: run.on_tile(name, step, tile, *args(at)) for at, tile in tiles}
-        # Waiting on marks, and not on the results, lets dask release those.
-        gate, waiting = run.call("wait", _done, after), deque[Ref]()
-        ahead = max(4 * n_threads(), math.prod(map(len, self._chunks)) // _MOST_WAVES)
-        for sweep in self._sweeps:
-            run.blocks_of(sweep.array)
-            copies: dict[Any, Any] = {}
-            for index, key in sweep.tiles.items():
-                while len(waiting) >= (ahead if copies else 1):
-                    gate = run.call("wait", _done, gate, run.call("wait", _done, waiting.popleft()))
-                tile = sweep.copy(run, key, gate, copies)
-                results[index] = run.on_tile(name, step, tile, *args(index))
-                waiting.append(results[index])
-        return dict(sorted(results.items()))
+    def __init__(self, data: Data, chunks: Chunks) -> None:
+        self._data, self._chunks = data, chunks
+        self._groups = _groups(data, chunks) if is_lazy(data) else []
+        self._checksums: dict[Index, Ref[int]] = {}
 
     @property
     def n_tasks(self) -> int:
         """About how many tasks one pass adds to a graph."""
         tiles = math.prod(map(len, self._chunks))
-        return tiles + sum(sweep.n_tasks for sweep in self._sweeps)
+        return 3 * tiles + sum(group.copier.n_tasks for group in self._groups)
+
+    def scan(self, run: Runner, visit: Visit[T], after: Ref[object] | None) -> dict[Index, Ref[T]]:
+        """Return ``visit(tile, index)`` for each tile, reading none until ``after`` is done.
+
+        An array that gets only one pass needs no ``after``. Its tiles then stay independent, so
+        that a selection computes only its own.
+        """
+        if not self._groups or not isinstance(run, Graph):
+            cuts = [slices(sizes) for sizes in self._chunks]
+            tiles = zip(np.ndindex(*map(len, cuts)), product(*cuts), strict=True)
+            return {index: visit(Ref(self._data[place]), index) for index, place in tiles}
+        if len(self._groups) == 1 and (after is None or self._data.nbytes <= KEEP_BYTES):
+            array = self._groups[0].array
+            chunks = zip(np.ndindex(*array.numblocks), run.take_from(array), strict=True)
+            return {index: visit(tile, index) for index, tile in chunks}
+        return dict(sorted(self._scan_copies(run, visit, after).items()))
+
+    def _scan_copies(
+        self, run: Graph, visit: Visit[T], after: Ref[object] | None
+    ) -> dict[Index, Ref[T]]:
+        size = max(run.read_ahead // 2, math.prod(map(len, self._chunks)) // _MOST_WAVES, 1)
+        # Waiting on marks, and not on the results, lets dask release those.
+        gate = run.call("wait", _done, after.result if after else None)
+        found: dict[Index, Ref[T]] = {}
+        running: list[list[Ref[bool]]] = []
+        for group in self._groups:
+            copies: dict[Any, Any] = {}
+            indices = list(group.keys)
+            for start in range(0, len(indices), size):
+                while len(running) > (1 if start else 0):
+                    gate = run.call("wait", _done, gate.result, results(running.pop(0)))
+                wave = indices[start : start + size]
+                tiles = group.copier.copy(run, (group.keys[i] for i in wave), gate, copies)
+                for index, tile in zip(wave, tiles, strict=True):
+                    checked = self._checked(run, tile, index) if after else tile
+                    found[index] = visit(checked, index)
+                running.append([run.always("wait", _done, found[i].result) for i in wave])
+        return found
+
+    def _checked(self, run: Graph, tile: Ref[Array | Unread], index: Index) -> Ref[Array]:
+        """Return the tile, once it is known to be what the first pass read."""
+        if index not in self._checksums:
+            self._checksums[index] = run.call("checksum", _checksum, tile.result)
+        return run.always("read-check", _unchanged, tile.result, self._checksums[index].result)
 
 
-class _Sweep:
+class _Group:
     """The tiles that are read together; ``offset`` is the index of the first."""
 
-    def __init__(self, array: Data, chunks: Chunks, offset: Index) -> None:
-        self.array = array.rechunk(chunks, method="tasks")
+    def __init__(self, array: da.Array, chunks: Chunks, offset: Index) -> None:
+        self.array = rechunk(array, chunks)
         # The ends of stored chunks wait for the next row of tiles: go the way that leaves fewest.
         axes = np.argsort(np.divide(array.chunksize, array.shape), kind="stable")
         indices = sorted(np.ndindex(*self.array.numblocks), key=itemgetter(*axes.tolist()))
-        self.tiles = {tuple(map(add, at, offset)): (self.array.name, *at) for at in indices}
-        # A peer-to-peer shuffle keeps state on the scheduler, and cannot be run twice.
-        self._repeatable = not any("barrier" in str(name) for name in self.array.dask.layers)
+        self.keys = {tuple(map(add, at, offset)): (self.array.name, *at) for at in indices}
 
     @cached_property
-    def _tasks(self) -> dict[Any, tuple[Any, list[Any]]]:
-        """Each key that a pass computes anew, with its task and the keys that this takes."""
-        graph, tasks = dict(self.array.__dask_graph__()), {}
-        wanted: list[Any] = list(self.tiles.values())
-        while wanted:
-            key = wanted.pop()
-            if key not in tasks and not is_summary(graph[key]):
-                needs = [need for need in dask.core.get_dependencies(graph, key) if need != key]
-                tasks[key] = graph[key], needs
-                wanted += needs
-        return tasks
-
-    @property
-    def n_tasks(self) -> int:
-        """The number of tasks that read all the tiles."""
-        return len(self._tasks)
-
-    def copy(self, run: Graph, tile: Any, gate: Ref, copies: dict[Any, Any]) -> Ref:
-        """Copy the tasks behind a tile, but for those in ``copies``, and let them wait."""
-        fresh, wanted = [], [tile] * self._repeatable
-        while wanted:
-            key = wanted.pop()
-            if key in copies or key not in self._tasks:
-                continue
-            task, needs = self._tasks[key]
-            if not needs and not dask.core.istask(task):  # Data that is already in memory.
-                run.tasks[key] = task
-                continue
-            label = key_split(key).removeprefix("xfts-").removeprefix("read-")
-            copies[key] = run.key(f"read-{label}")
-            fresh.append(key)
-            wanted += needs
-        for key in fresh:
-            task, needs = self._tasks[key]
-            inputs = [TaskRef(copies.get(need, need)) for need in needs]
-            if copies.keys().isdisjoint(needs):
-                inputs.append(gate)
-            replay = _Replay(key, task, needs, is_tile=key == tile)
-            run.tasks[copies[key]] = Task(copies[key], replay, *inputs)
-        return TaskRef(copies.get(tile, tile))
+    def copier(self) -> Copier:
+        """The tasks that read these tiles."""
+        return Copier(self.array)
 
 
-class _Unread(enum.Enum):
-    """The result of a read that is not needed. ``SKIP`` may be an input to the task itself."""
-
-    UNREAD = enum.auto()
-
-
-class _Replay:
-    """Another array's task, run on given inputs. Any input past those it needs is a gate."""
-
-    def __init__(self, key: Any, task: Any, needs: list[Any], *, is_tile: bool) -> None:
-        self._key, self._task, self._needs = key, task, needs
-        self._skipped = SKIP if is_tile else _Unread.UNREAD
-
-    def __call__(self, *inputs: Any) -> Any:
-        closed = any(gate is SKIP for gate in inputs[len(self._needs) :])
-        if closed or any(value is _Unread.UNREAD for value in inputs):
-            return self._skipped
-        known = dict(zip(self._needs, inputs, strict=False))
-        if isinstance(self._task, GraphNode):
-            return self._task(known)
-        return dask.core.get({self._key: self._task}, [self._key], known)[0]
-
-
-def _done(*_: Any) -> bool:
+def _done(*_: object) -> bool:
     return True
 
 
-def _sweeps(data: Data, chunks: Chunks) -> list[_Sweep]:
+def _checksum(tile: Array | Unread) -> int | Skip:
+    """Return a number that changes with any value, or with the order of the rows or columns."""
+    if isinstance(tile, Unread):
+        return SKIP
+    if tile.itemsize > 8:  # Extended precision has padding, which holds anything.
+        tile = tile.astype(np.float64)
+    bits = np.asarray(tile).view(f"u{tile.itemsize}")
+    sums = (bits.sum(axis=axis, dtype=bits.dtype).tobytes() for axis in (-1, -2))
+    return zlib.crc32(b"".join(sums))
+
+
+def _unchanged(tile: Array | Unread, checksum: int) -> Array | Skip:
+    if isinstance(tile, Unread):
+        return SKIP
+    if _checksum(tile) != checksum:
+        raise ValueError(
+            "The data changed between two passes over it: it gives other values each time it is "
+            "computed, as random draws do, or a store that is being written. Fix its values "
+            "first, with .persist() or by saving it and opening the copy."
+        )
+    return tile
+
+
+def _groups(data: da.Array, chunks: Chunks) -> list[_Group]:
     """Group the tiles so that the stored chunks that feed one group fit in memory.
 
     If chunks and tiles run across each other, as when maps stored by the hour are analysed by
     site, each tile needs a sliver of every chunk. The chunks are then read once for each group.
     """
+    check_stored_chunks(data)
     stored, tile = np.array(data.chunksize, dtype=float), np.array([max(c) for c in chunks])
     needed = np.maximum(stored, tile).prod() * data.dtype.itemsize
-    if data.nbytes <= KEEP_BYTES or needed <= max(
-        SWEEP_BYTES, 2 * stored.prod() * data.dtype.itemsize
-    ):
-        return [_Sweep(data, chunks, (0,) * data.ndim)]
+    allowed = max(GROUP_BYTES, 2 * stored.prod() * data.dtype.itemsize)
+    if data.nbytes <= KEEP_BYTES or needed <= allowed:
+        return [_Group(data, chunks, (0,) * data.ndim)]
     axis = int(np.argmax(stored / tile))
-    per_sweep = max(int(SWEEP_BYTES / needed * stored[axis] / tile[axis]), 1)
-    if stored[axis] / (per_sweep * tile[axis]) > MAX_SWEEPS:
+    per_group = max(int(GROUP_BYTES / needed * stored[axis] / tile[axis]), 1)
+    if stored[axis] / (per_group * tile[axis]) > MAX_READS:
         raise MemoryError(
             f"The data is stored in chunks of {data.chunksize} (series, time, point), but this "
             f"call works on tiles of {tuple(tile.tolist())}. Regrouping them would need "
             f"{format_bytes(int(needed))} at once. Save a copy with chunks that are short along "
             f"the {('series', 'time', 'point')[axis]} axis, and open that."
         )
-    cuts, sweeps = slices(chunks[axis]), []
-    for first in range(0, len(cuts), per_sweep):
-        group = slice(first, first + per_sweep)
-        part = data[(slice(None),) * axis + (slice(cuts[first].start, cuts[group][-1].stop),)]
-        sizes = (*chunks[:axis], chunks[axis][group], *chunks[axis + 1 :])
-        sweeps.append(_Sweep(part, sizes, tuple(first * (i == axis) for i in range(data.ndim))))
-    return sweeps
+    cuts, groups = slices(chunks[axis]), []
+    for first in range(0, len(cuts), per_group):
+        chosen = slice(first, first + per_group)
+        part = data[(slice(None),) * axis + (slice(cuts[first].start, cuts[chosen][-1].stop),)]
+        sizes = (*chunks[:axis], chunks[axis][chosen], *chunks[axis + 1 :])
+        groups.append(_Group(part, sizes, tuple(first * (i == axis) for i in range(data.ndim))))
+    return groups

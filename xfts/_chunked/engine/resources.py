@@ -3,33 +3,48 @@
 import ctypes
 import sys
 from contextlib import suppress
-from functools import cache
+from pathlib import Path
 from typing import Any
 
 import dask
 import psutil
-from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
+
+_READ_AHEAD = 16
+_CONTAINER_LIMITS = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
 
 
 def memory_limit(*, lazy: bool) -> int:
-    """Return the bytes that a task may use: as configured, on a worker, or on this machine."""
+    """Return the bytes that a task may use: as configured, on a worker, or in this process."""
     if (configured := dask.config.get("xfts.memory-limit", None)) is not None:
         return int(parse_bytes(configured))
-    workers = _client().scheduler_info()["workers"].values() if lazy and _client() else []
-    limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]]
-    return int(min(limits, default=0) or _machine_memory())
+    client = _client() if lazy else None
+    workers = client.scheduler_info(n_workers=-1).get("workers", {}) if client else {}
+    limits = [worker["memory_limit"] for worker in workers.values() if worker["memory_limit"]]
+    return int(min(limits, default=0) or _own_memory())
 
 
-@cache
-def _machine_memory() -> int:
-    return int(psutil.virtual_memory().total)
+def _own_memory() -> int:
+    """Return the machine's memory, or less if a container or ``ulimit`` allows less."""
+    limits = [psutil.virtual_memory().total]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # "max" stands for no limit.
+            limits.append(int(Path(path).read_text()))
+    if sys.platform != "win32":
+        import resource
+
+        limits += [
+            resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_RSS, resource.RLIMIT_AS)
+        ]
+    return int(min(limit for limit in limits if limit > 0))
 
 
-def n_threads() -> int:
-    """Return the number of tasks that can run at once."""
-    on_cluster = sum(_client().nthreads().values()) if _client() else 0
-    return int(on_cluster or dask.config.get("num_workers", None) or CPU_COUNT)
+def read_ahead() -> int:
+    """Return the number of tiles that a pass may have under way.
+
+    It is a setting, and not the cluster's size, so that a graph never depends on the workers.
+    """
+    return int(dask.config.get("xfts.read-ahead", _READ_AHEAD))
 
 
 def release_memory() -> None:

@@ -3,21 +3,25 @@
 import enum
 import operator
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Generic, ParamSpec, TypeVar
 
+import dask
 import dask.array as da
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
+from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 
-from xfts._chunked.engine.resources import release_memory
+from xfts._chunked.engine.chunks import Chunks, Data
+from xfts._chunked.engine.resources import read_ahead, release_memory
+from xfts._core.arrays import Array
 from xfts._core.threads import single_blas_thread
 
-# A step's result, or a reference to it in a graph. Only later steps may look inside.
-Ref: TypeAlias = Any
-Data: TypeAlias = Any  # A NumPy or a dask array.
+P = ParamSpec("P")
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
 
 _FAN_IN = 3
 
@@ -31,132 +35,213 @@ class Skip(enum.Enum):
 SKIP = Skip.SKIP
 
 
+class Ref(Generic[T_co]):
+    """A step, which may not have run yet.
+
+    ``result`` has the type that later steps receive, and is only for passing to them: in a graph
+    it is a placeholder.
+    """
+
+    __slots__ = ("result",)
+
+    def __init__(self, result: Any) -> None:
+        self.result: T_co = result
+
+    @property
+    def skipped(self) -> bool:
+        """Whether the step is already known to be skipped, which in a graph it never is."""
+        return self.result is SKIP
+
+
+def results(refs: Iterable[Ref[T]]) -> list[T]:
+    """Return several steps' results, as one argument for a later step."""
+    return [ref.result for ref in refs]
+
+
 @dataclass(frozen=True)
 class Blocks:
     """An array as the results of steps, one a chunk, in C order."""
 
-    refs: list[Ref]
-    chunks: tuple[tuple[int, ...], ...]
-    dtype: type
+    refs: list[Ref[Array]]
+    chunks: Chunks
+    dtype: type = np.float64
 
 
 class Runner:
-    """Runs each step as it is given."""
+    """Runs each step as it is given. ``name`` is what dask's displays show."""
 
-    def call(self, name: str, step: Callable[..., Any], *args: Any, always: bool = False) -> Ref:
-        """Run ``step(*args)``; arguments may be results or lists of them.
+    def call(
+        self, name: str, step: Callable[P, T | Skip], *args: P.args, **kwargs: P.kwargs
+    ) -> Ref[T]:
+        """Run a step whose result is small. It is skipped if any of its inputs was."""
+        return self._add(name, _run_once, step, args, kwargs)
 
-        The step is skipped if any of them was, unless it must run ``always``.
-        """
-        return _run(step, always, *args)
-
-    def on_tile(self, name: str, step: Callable[..., Any], *args: Any, always: bool = False) -> Ref:
+    def on_tile(
+        self, name: str, step: Callable[P, T | Skip], *args: P.args, **kwargs: P.kwargs
+    ) -> Ref[T]:
         """Like ``call``, for a step whose results grow with the data and must not pile up."""
-        return self.call(name, step, *args, always=always)
+        return self._add(name, _run_on_tile, step, args, kwargs)
 
-    def share(self, name: str, value: Any) -> Ref:
+    def always(
+        self, name: str, step: Callable[P, T | Skip], *args: P.args, **kwargs: P.kwargs
+    ) -> Ref[T]:
+        """Run a cheap step even if inputs were skipped: it then receives ``SKIP`` for them."""
+        return self._add(name, _run_always, step, args, kwargs)
+
+    def _add(
+        self,
+        name: str,
+        how: Callable[..., Any],
+        step: Callable[..., Any],
+        args: Sequence[Any],
+        kwargs: Mapping[str, Any],
+    ) -> Ref[Any]:
+        if how is not _run_always and _any_skipped(*args, *kwargs.values()):
+            return Ref(SKIP)
+        return Ref(step(*args, **kwargs))
+
+    def share(self, name: str, value: T) -> Ref[T]:
         """Make a large value available to many steps, without a copy for each."""
-        return value
+        return Ref(value)
 
-    def total(self, name: str, refs: list[Ref]) -> Ref:
-        """Add results up, in a tree whose shape does not depend on the scheduler."""
+    def combine(self, name: str, join: Callable[[list[T]], T], refs: Sequence[Ref[T]]) -> Ref[T]:
+        """Join neighbouring results, in a tree whose shape does not depend on the scheduler."""
         while len(refs) > 1:
             groups = [refs[start : start + _FAN_IN] for start in range(0, len(refs), _FAN_IN)]
-            refs = [self.call(name, _sum, group) for group in groups]
+            refs = [self.call(name, join, results(group)) for group in groups]
         return refs[0]
 
-    def item(self, ref: Ref, key: object) -> Ref:
-        """Return one item of a result."""
-        return self.call("select", operator.getitem, ref, key)
+    def total(self, name: str, refs: Sequence[Ref[T]]) -> Ref[T]:
+        """Add results up."""
+        return self.combine(name, _sum, refs)
+
+    def part(self, ref: Ref[Array], key: slice | int) -> Ref[Array]:
+        """Return some rows of an array."""
+        return self._add("select", _run_once, operator.getitem, (ref.result, key), {})
 
     def arrays(self, blocks: Mapping[str, Blocks]) -> dict[str, Data]:
         """Join results into arrays."""
-        joined = {}
+        joined: dict[str, Data] = {}
         for name, block in blocks.items():
             grid = np.empty(len(block.refs), dtype=object)
             for index, ref in enumerate(block.refs):
-                grid[index] = ref
+                grid[index] = ref.result
             nested = grid.reshape(tuple(map(len, block.chunks))).tolist()
-            joined[name] = block.refs[0] if grid.size == 1 else np.block(nested)
+            joined[name] = grid[0] if grid.size == 1 else np.block(nested)
         return joined
 
 
 class Graph(Runner):
-    """Collects the steps as dask tasks. ``token`` must identify all that they depend on."""
+    """Collects the steps as dask tasks. The graph is a pure function of the ``identity`` given.
 
-    def __init__(self, token: str) -> None:
-        self.token = token
-        self.tasks: dict[Any, Any] = {}
-        self._inputs: dict[str, Data] = {}
+    Its steps may take the results of those in an ``earlier`` graph.
+    """
+
+    def __init__(self, *identity: object, earlier: "Graph | None" = None) -> None:
+        self.read_ahead = read_ahead()
+        self.token: str = tokenize(identity, self.read_ahead, earlier.token if earlier else None)
+        self.n_tasks = 0
         self._counts: Counter[str] = Counter()
+        self._layers: dict[str, Layer] = dict(earlier._layers) if earlier else {}
+        self._dependencies: dict[str, set[str]] = dict(earlier._dependencies) if earlier else {}
+        # The layer that is being filled, and the layers that it follows.
+        self._tasks: dict[Any, GraphNode] = {}
+        self._annotations: Mapping[str, Any] = {}
+        self._follows: set[str] = set(earlier._follows) if earlier else set()
 
-    def key(self, name: str) -> tuple[str, int]:
-        """Return a new key, which dask's progress displays show as ``xfts-<name>``."""
+    def number(self, name: str) -> int:
+        """Return 0, 1, ... on successive calls with this name."""
         self._counts[name] += 1
-        return f"xfts-{name}-{self.token}", self._counts[name] - 1
+        return self._counts[name] - 1
 
-    def call(self, name: str, step: Callable[..., Any], *args: Any, always: bool = False) -> Ref:
-        return self._add(name, _run_summary, step, always, *args)
+    def put(self, task: GraphNode, annotations: Mapping[str, Any] | None = None) -> Ref[Any]:
+        """Add a task, after all those that it takes."""
+        if (annotations or {}) != self._annotations:  # Dask keeps annotations by layer.
+            self._end_layer()
+            self._annotations = annotations or {}
+        self._tasks[task.key] = task
+        self.n_tasks += 1
+        return Ref(TaskRef(task.key))
 
-    def on_tile(self, name: str, step: Callable[..., Any], *args: Any, always: bool = False) -> Ref:
-        return self._add(name, _run_on_tile, step, always, *args)
+    def _end_layer(self) -> None:
+        if not self._tasks:
+            return
+        name = f"xfts-steps-{self.token}-{self.number('layer')}"
+        annotations = {**dask.get_annotations(), **self._annotations}
+        self._layers[name] = MaterializedLayer(self._tasks, annotations=annotations or None)
+        self._dependencies[name] = self._follows
+        self._tasks, self._follows = {}, {name}
 
-    def _add(self, name: str, runner: Callable[..., Any], *args: Any) -> Ref:
-        key = self.key(name)
-        nested = (List(*arg) if isinstance(arg, list) else arg for arg in args)
-        self.tasks[key] = Task(key, runner, *nested)
-        return TaskRef(key)
+    def _key(self, name: str) -> tuple[str, int]:
+        return f"xfts-{name}-{self.token}", self.number(name)
 
-    def share(self, name: str, value: Any) -> Ref:
-        key = self.key(name)
-        self.tasks[key] = DataNode(key, value)
-        return TaskRef(key)
+    def _add(
+        self,
+        name: str,
+        how: Callable[..., Any],
+        step: Callable[..., Any],
+        args: Sequence[Any],
+        kwargs: Mapping[str, Any],
+    ) -> Ref[Any]:
+        named = {key: _nested(value) for key, value in kwargs.items()}
+        return self.put(Task(self._key(name), how, step, *map(_nested, args), **named))
 
-    def blocks_of(self, array: da.Array) -> list[Ref]:
-        """Return the chunks of a dask array, in C order."""
-        self._inputs[array.name] = array
-        return [TaskRef((array.name, *index)) for index in np.ndindex(*array.numblocks)]
+    def share(self, name: str, value: T) -> Ref[T]:
+        return self.put(DataNode(self._key(name), value))
+
+    def take_from(self, array: da.Array, layers: Iterable[str] = ()) -> list[Ref[Array]]:
+        """Return an array's chunks in C order. Tasks may also take the keys of these ``layers``."""
+        graph = array.dask
+        self._layers.update(graph.layers)
+        self._dependencies.update(graph.dependencies)
+        self._follows |= {*array.__dask_layers__(), *layers}
+        return [Ref(TaskRef((array.name, *index))) for index in np.ndindex(*array.numblocks)]
 
     def arrays(self, blocks: Mapping[str, Blocks]) -> dict[str, Data]:
-        steps = f"xfts-steps-{self.token}"
-        graph = HighLevelGraph.from_collections(steps, self.tasks, list(self._inputs.values()))
-        joined = {}
+        self._end_layer()
+        joined: dict[str, Data] = {}
         for variable, block in blocks.items():
             name = f"xfts-result-{variable}-{self.token}"
             keys = [(name, *index) for index in np.ndindex(*map(len, block.chunks))]
-            layer = {key: Alias(key, ref.key) for key, ref in zip(keys, block.refs, strict=True)}
+            chunks: list[Any] = results(block.refs)
+            layer = {key: Alias(key, chunk.key) for key, chunk in zip(keys, chunks, strict=True)}
             whole = HighLevelGraph(
-                {**graph.layers, name: MaterializedLayer(layer)},
-                {**graph.dependencies, name: {steps}},
+                {**self._layers, name: MaterializedLayer(layer)},
+                {**self._dependencies, name: set(self._follows)},
             )
             joined[variable] = da.Array(whole, name, block.chunks, dtype=block.dtype)
         return joined
 
 
-def is_lazy(data: Data) -> bool:
-    """Whether this is a dask array."""
-    return isinstance(data, da.Array)
-
-
-def is_summary(task: Any) -> bool:
+def runs_once(task: object) -> bool:
     """Whether this task is a step whose result is better kept than computed again."""
-    return isinstance(task, Task) and task.func is _run_summary
+    return isinstance(task, Task) and task.func is _run_once
 
 
-def _run(step: Callable[..., Any], always: bool, *args: Any) -> Any:
-    skipped = (each is SKIP for arg in args for each in (arg if isinstance(arg, list) else (arg,)))
-    return SKIP if not always and any(skipped) else step(*args)
+def _nested(value: Any) -> Any:
+    return List(*value) if isinstance(value, list) else value
 
 
-def _run_summary(step: Callable[..., Any], always: bool, *args: Any) -> Any:
+def _any_skipped(*inputs: Any) -> bool:
+    lists = (value if isinstance(value, list) else [value] for value in inputs)
+    return any(each is SKIP for values in lists for each in values)
+
+
+def _run_once(step: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    if _any_skipped(*args, *kwargs.values()):
+        return SKIP
     with single_blas_thread():
-        return _run(step, always, *args)
+        return step(*args, **kwargs)
 
 
-def _run_on_tile(step: Callable[..., Any], always: bool, tile: Any, *args: Any) -> Any:
-    if getattr(tile, "nbytes", 0) >= 2**22:
+def _run_on_tile(step: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    if getattr(args[0], "nbytes", 0) >= 2**22:
         release_memory()
-    return _run_summary(step, always, tile, *args)
+    return _run_once(step, *args, **kwargs)
+
+
+def _run_always(step: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    return step(*args, **kwargs)
 
 
 def _sum(parts: list[Any]) -> Any:

@@ -35,18 +35,18 @@ class Grid:
         """The box's slice of the flattened curve."""
         return slice(self.start, self.start + self.size)
 
-    def bands(self, limit: int) -> list["Grid"]:
+    def regions(self, limit: int) -> list["Grid"]:
         """Cut the grid into boxes of at most ``limit`` points, each a run of the flat curve."""
         if self.size <= limit:
             return [self]
         axis = next(index for index, size in enumerate(self.shape) if size > 1)
         stride = self.size // self.shape[axis]
         count = math.ceil(self.shape[axis] / max(limit // stride, 1))
-        bands, start = [], self.start
+        regions, start = [], self.start
         for part in np.array_split(self.axes[axis], count):
-            bands += Grid((*self.axes[:axis], part, *self.axes[axis + 1 :]), start).bands(limit)
+            regions += Grid((*self.axes[:axis], part, *self.axes[axis + 1 :]), start).regions(limit)
             start += len(part) * stride
-        return bands
+        return regions
 
     def fill(self, curves: Array, unmasked: Array, fallback: Array) -> Array:
         """Return (curve, point) with each NaN at an unmasked point filled from its own curve.

@@ -10,20 +10,40 @@ from xfts._core.curves.grid import Grid, is_present, refuse_infinite
 from xfts._core.curves.wavelets import MaskedTransform, Wavelet
 
 
-def count_values(tile: Array, weights: Array) -> tuple[Array, Array]:
-    """Return each point's count and sum of values (2, point), and each curve's count of values.
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """What a tile holds: each point's number and sum of values, and each curve's number."""
 
-    A point of zero weight counts as having none.
-    """
-    with np.errstate(invalid="ignore"):
-        sums = tile.sum(axis=0, dtype=np.float64)
-    if np.isfinite(sums).all() and weights.all():
-        counts = np.full(tile.shape[1], len(tile))
-        return np.stack([counts, sums]), np.full(len(tile), tile.shape[1], dtype=np.int32)
-    refuse_infinite(tile)
-    known = ~np.isnan(tile) & (weights > 0)
-    sums = tile.sum(axis=0, dtype=np.float64, where=known)
-    return np.stack([known.sum(axis=0), sums]), known.sum(axis=1, dtype=np.int32)
+    by_point: Array
+    sums: Array
+    by_curve: Array
+
+    @classmethod
+    def of(cls, tile: Array, weights: Array) -> "Counts":
+        """Count the values of (curve, point). A point of zero weight counts as having none."""
+        n_curves, n_points = tile.shape
+        with np.errstate(invalid="ignore"):
+            sums = tile.sum(axis=0, dtype=np.float64)
+        if np.isfinite(sums).all() and weights.all():
+            return cls(np.full(n_points, n_curves), sums, np.full(n_curves, n_points, np.int32))
+        refuse_infinite(tile)
+        known = ~np.isnan(tile) & (weights > 0)
+        sums = tile.sum(axis=0, dtype=np.float64, where=known)
+        return cls(known.sum(axis=0), sums, np.asarray(known.sum(axis=1, dtype=np.int32)))
+
+    @classmethod
+    def below(cls, parts: list["Counts"]) -> "Counts":
+        """Join the counts of tiles with the same points and successive curves."""
+        by_curve = np.concatenate([part.by_curve for part in parts])
+        by_point = np.sum([part.by_point for part in parts], axis=0)
+        return cls(by_point, np.sum([part.sums for part in parts], axis=0), by_curve)
+
+    @classmethod
+    def beside(cls, parts: list["Counts"]) -> "Counts":
+        """Join the counts of tiles with the same curves and successive points."""
+        by_point = np.concatenate([part.by_point for part in parts])
+        by_curve = np.asarray(np.sum([part.by_curve for part in parts], axis=0, dtype=np.int32))
+        return cls(by_point, np.concatenate([part.sums for part in parts]), by_curve)
 
 
 def checked_weights(weights: Array) -> Array:
@@ -67,17 +87,15 @@ class Survey:
     n_filled: int
 
     @classmethod
-    def take(cls, points: Array, n_known: Array, weights: Array) -> "Survey":
-        """Build the survey from the sums of ``count_values`` over the whole series."""
-        counts, sums = points
-        n_unmasked = int(np.count_nonzero(counts))
-        n_missing = n_unmasked - n_known
+    def of(cls, counts: Counts, weights: Array) -> "Survey":
+        """Build the survey from the counts of the whole series."""
+        n_unmasked = int(np.count_nonzero(counts.by_point))
+        n_missing = n_unmasked - counts.by_curve
         present = is_present(n_missing, n_unmasked)
         holed = present & (n_missing > 0)
         n_filled = int(n_missing[holed].sum())
-        return cls(
-            normalised_weights(weights, counts), ratio(sums, counts), present, holed, n_filled
-        )
+        weights = normalised_weights(weights, counts.by_point)
+        return cls(weights, ratio(counts.sums, counts.by_point), present, holed, n_filled)
 
     @cached_property
     def root_weights(self) -> Array:
@@ -90,23 +108,23 @@ class Survey:
         """The variance that rounding alone gives to curves of this magnitude."""
         return float((4 * EPS) ** 2 * (self.weights @ self.shift**2))
 
-    def transform(self, band: Grid, wavelet: Wavelet) -> MaskedTransform:
-        """Return the wavelet transform of one band's weighted curves."""
-        return MaskedTransform(wavelet, self.root_weights[band.points].reshape(band.shape))
+    def transform(self, region: Grid, wavelet: Wavelet) -> MaskedTransform:
+        """Return the wavelet transform of one region's weighted curves."""
+        return MaskedTransform(wavelet, self.root_weights[region.points].reshape(region.shape))
 
-    def clean(self, tile: Array, rows: slice, band: Grid, denoise: Wavelet | None) -> Array:
+    def clean(self, tile: Array, rows: slice, region: Grid, denoise: Wavelet | None) -> Array:
         """Return a tile's present curves: filled, shifted, weighted, and zero where masked."""
         present, holed = self.present[rows], self.holed[rows]
-        shift, roots = self.shift[band.points], self.root_weights[band.points]
+        shift, roots = self.shift[region.points], self.root_weights[region.points]
         if not present.all():
             tile, holed = tile[present], holed[present]
         # Kelvin data has a mean 1,000 times its spread: unshifted products would cancel.
         curves: Array = np.subtract(tile, shift, order="C")
         if holed.any():
-            curves[holed] = band.fill(tile[holed], roots > 0, shift) - shift
+            curves[holed] = region.fill(tile[holed], roots > 0, shift) - shift
         if not roots.all():
             np.copyto(curves, 0.0, where=roots == 0)
         curves *= roots
         if denoise is not None:
-            curves = self.transform(band, denoise).denoise(curves + shift * roots) - shift * roots
+            curves = self.transform(region, denoise).denoise(curves + shift * roots) - shift * roots
         return curves

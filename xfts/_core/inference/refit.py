@@ -14,7 +14,7 @@ from xfts._core.modes.kernel import Terms
 from xfts._core.modes.model import Model, ShortModel
 from xfts._core.modes.spectrum import Spectrum, span
 from xfts._core.modes.sums import LagSums, Times, lag_sums, stack
-from xfts._core.settings import Settings
+from xfts._core.settings import Bootstrap
 
 # Single precision is used while at most this share of the observed value is in doubt.
 _MAX_DOUBT = 0.02
@@ -29,62 +29,75 @@ class Resampler:
     coordinates, in which ``modes`` are the fit's eigenfunctions (mode, coordinate).
     """
 
-    settings: Settings
+    bootstrap: Bootstrap
     vectors: Array
     modes: Array
     encode: Callable[[Array], Array]
-    levels: Array | None
-
-    @classmethod
-    def of(cls, model: Model, vectors: Array, aid: Array | MaskedTransform | None) -> "Resampler":
-        """Work in wavelet coefficients if ``aid`` is a transform, and else in the curves' span.
-
-        An array ``aid`` holds thresholded eigenfunctions (coordinate, mode) for the fit. Its
-        rows past the model's coordinates stand for directions outside the curves' span.
-        """
-        if isinstance(aid, MaskedTransform):
-            return cls.in_coefficients(model.settings, vectors, aid)
-        width, modes = len(vectors), vectors if aid is None else aid
-        covariance = np.pad(model.covariance, (0, len(modes) - width))
-        if aid is not None:
-            covariance += np.diag(covariance).max() * (modes @ modes.T)
-        basis = span(covariance)[1]
-        return cls(model.settings, vectors, modes.T @ basis, partial(_times, basis[:width]), None)
-
-    @classmethod
-    def in_coefficients(
-        cls, settings: Settings, vectors: Array, aid: MaskedTransform
-    ) -> "Resampler":
-        """Work in the coefficients of a transform of the curves' points."""
-        return cls(settings, vectors, aid.forward(vectors.T), aid.forward, aid.levels)
+    levels: Array | None = None
 
     def null_fit(self, centred: Array, d0: int) -> NullFit:
         """Split centred curves into their ``d0``-mode fit and their residuals."""
         return NullFit.of(self.encode(centred), centred @ self.vectors[:, :d0], self.modes[:d0])
 
-    def draw(self, stream: Stream, replicates: range, size: int, band: int = 0) -> Draw:
+    def draw(self, stream: Stream, replicates: range, size: int, region: int = 0) -> Draw:
         """Draw from ``size`` residuals."""
-        bootstrap = self.settings.bootstrap
-        assert bootstrap is not None
-        return bootstrap.scheme.draw(
-            stream, replicates, Population(size, bootstrap.block, self.levels, band)
-        )
+        population = Population(size, self.bootstrap.block, self.levels, region)
+        return self.bootstrap.scheme.draw(stream, replicates, population)
 
-    def lag_sums(self, centred: Array, times: Times, stream: Stream, batch: range) -> LagSums:
+    def lag_sums(
+        self, centred: Array, times: Times, lags: tuple[int, ...], stream: Stream, batch: range
+    ) -> LagSums:
         """Return the lag sums of a batch of replicates of one stretch of a long series."""
-        null_fit, lags = self.null_fit(centred, stream.d0), self.settings.kernel.lags
+        null_fit = self.null_fit(centred, stream.d0)
         draws = (self.draw(stream, range(index, index + 1), len(centred)) for index in batch)
         return stack([lag_sums(null_fit.replicates(draw)[0], times, lags) for draw in draws])
 
-    def grams(self, null_fit: NullFit, band: int, stream: Stream, batch: range) -> Array:
-        """Return the Gram matrices of a batch of centred replicates of one band of wide curves."""
+    def grams(self, null_fit: NullFit, region: int, stream: Stream, batch: range) -> Array:
+        """Return the Gram matrices of a batch of centred replicates of one region."""
         size = len(null_fit.residuals)
         out = np.empty((len(batch), size, size))
         for gram, index in zip(out, batch, strict=True):
-            curves = null_fit.replicates(self.draw(stream, range(index, index + 1), size, band))[0]
+            curves = null_fit.replicates(self.draw(stream, range(index, index + 1), size, region))[
+                0
+            ]
             curves -= curves.mean(axis=0)
             np.matmul(curves, curves.T, out=gram)
         return out
+
+
+@dataclass(frozen=True, eq=False)
+class InSpan:
+    """Replicates in the curves' own span.
+
+    Any ``modes`` (coordinate, mode) stand in for the fit's eigenfunctions. Their rows past the
+    model's coordinates are directions outside the curves' span.
+    """
+
+    modes: Array | None = None
+
+    def resampler(self, model: Model, vectors: Array, bootstrap: Bootstrap) -> Resampler:
+        """Return the resampler around the modes ``vectors``."""
+        width, modes = len(vectors), vectors if self.modes is None else self.modes
+        covariance = np.pad(model.covariance, (0, len(modes) - width))
+        if self.modes is not None:
+            covariance += np.diag(covariance).max() * (modes @ modes.T)
+        basis = span(covariance)[1]
+        return Resampler(bootstrap, vectors, modes.T @ basis, partial(_times, basis[:width]))
+
+
+@dataclass(frozen=True, eq=False)
+class InCoefficients:
+    """Replicates in the coefficients of a transform of the curves' points."""
+
+    transform: MaskedTransform
+
+    def resampler(self, _: object, vectors: Array, bootstrap: Bootstrap) -> Resampler:
+        """Return the resampler around the modes ``vectors``."""
+        forward = self.transform.forward
+        return Resampler(bootstrap, vectors, forward(vectors.T), forward, self.transform.levels)
+
+
+Coordinates = InSpan | InCoefficients
 
 
 def _times(basis: Array, curves: Array) -> Array:

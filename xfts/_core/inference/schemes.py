@@ -42,13 +42,13 @@ class Population:
     """What a scheme draws from: ``size`` residuals, in blocks of ``block`` consecutive ones.
 
     ``levels`` holds the wavelet level of each coordinate, for schemes that work on
-    coefficients, and ``band`` says which part of a wide curve those coordinates belong to.
+    coefficients, and ``region`` says which part of a wide curve those coordinates belong to.
     """
 
     size: int
     block: int = 1
     levels: Array | None = None
-    band: int = 0
+    region: int = 0
 
     @property
     def n_blocks(self) -> int:
@@ -138,7 +138,8 @@ class Wavestrap(Ordinary):
     needs_coefficients = True
 
     def draw(self, stream: Stream, replicates: range, population: Population) -> Draw:
-        assert population.levels is not None
+        if population.levels is None:
+            raise ValueError("A wavestrap draws wavelet coefficients, and needs their levels.")
         _, first, level, count = np.unique(
             population.levels, return_index=True, return_inverse=True, return_counts=True
         )
@@ -148,7 +149,7 @@ class Wavestrap(Ordinary):
         # The curves of a block share their draws, which keeps their noise correlated.
         columns = np.empty((len(replicates), population.n_blocks, detail.size), dtype=np.int32)
         for out, index in zip(columns, replicates, strict=True):  # One at a time stays in cache.
-            bits = stream.bits(range(index, index + 1), out.size, part=1 + population.band)
+            bits = stream.bits(range(index, index + 1), out.size, part=1 + population.region)
             np.add(_below(bits.reshape(out.shape), bounds), starts, out=out, casting="unsafe")
         return Draw(
             super().draw(stream, replicates, population).rows, columns=population.repeat(columns)

@@ -7,7 +7,7 @@ import numpy as np
 
 from xfts._core.arrays import Array, ratio
 from xfts._core.modes.model import Model, ShortModel
-from xfts._core.settings import Settings
+from xfts._core.settings import Bootstrap, Settings
 
 # A replicate that only rounding separates from the observed value is a tie, and counts.
 _TIE = 1e-11
@@ -93,10 +93,11 @@ def _effective_sizes(model: Model) -> Array:
     return ratio(left.sum(axis=0) ** 2, (left**2).sum(axis=0))
 
 
-def conclude(trials: list[Trial], noise: Noise, settings: Settings) -> dict[str, Array]:
+def conclude(
+    trials: list[Trial], noise: Noise, settings: Settings, bootstrap: Bootstrap
+) -> dict[str, Array]:
     """Return the result's variables, given the tests that were run."""
-    bootstrap, n_modes, n_sets = settings.bootstrap, settings.n_modes, len(settings.lag_sets)
-    assert bootstrap is not None
+    n_modes, n_sets = settings.n_modes, len(settings.lag_sets)
     pvalues = np.full(n_modes, np.nan)
     statistic = np.full((n_modes, n_sets), np.nan)
     null = np.full((n_modes, bootstrap.n_resamples, n_sets), np.nan)

@@ -3,39 +3,40 @@
 from dataclasses import replace
 from fractions import Fraction
 
-from xfts._core.arrays import Array
-from xfts._core.curves.wavelets import MaskedTransform
 from xfts._core.inference.multiplier import Multiplier, MultiplierNull
-from xfts._core.inference.refit import RefitNull, Resampler
+from xfts._core.inference.refit import Coordinates, RefitNull
 from xfts._core.inference.schemes import Stream
 from xfts._core.inference.sequential import Noise, Shares
 from xfts._core.modes.model import Model, ShortModel
 from xfts._core.modes.spectrum import span
+from xfts._core.settings import Bootstrap
 
 
 class Tester:
     """All that the tests of one series share, where a replicate needs no pass over the data."""
 
-    def __init__(self, model: Model, noise: Noise, aid: Array | MaskedTransform | None) -> None:
-        bootstrap = model.settings.bootstrap
-        assert bootstrap is not None
-        held, automatic = isinstance(model, ShortModel), bootstrap.method == "auto"
+    def __init__(
+        self, model: Model, noise: Noise, bootstrap: Bootstrap, coordinates: Coordinates
+    ) -> None:
+        short, automatic = isinstance(model, ShortModel), bootstrap.method == "auto"
         self._refits = [
-            bootstrap.always_refits or (automatic and held and noise.is_broad(d0))
+            bootstrap.always_refits or (automatic and short and noise.is_broad(d0))
             for d0 in range(model.settings.n_modes)
         ]
         self._model, self._noise = model, noise
         if any(self._refits):
-            self._resamplers = [Resampler.of(model, each.vectors, aid) for each in model.spectra]
+            self._resamplers = [
+                coordinates.resampler(model, spectrum.vectors, bootstrap)
+                for spectrum in model.spectra
+            ]
         if not all(self._refits):
             self._multiplier = Multiplier(_in_own_span(model), bootstrap.block)
 
     def null(self, stream: Stream) -> MultiplierNull | RefitNull:
         """Return the null distribution for ``stream.d0`` modes."""
-        if not self._refits[stream.d0]:
-            return self._multiplier.null(stream)
-        assert isinstance(self._model, ShortModel)
-        return RefitNull(self._model, self._resamplers, stream)
+        if self._refits[stream.d0] and isinstance(self._model, ShortModel):
+            return RefitNull(self._model, self._resamplers, stream)
+        return self._multiplier.null(stream)
 
     def shares(self, stream: Stream) -> Shares:
         """Return each lag set's share of alpha in the test of ``stream.d0`` modes."""

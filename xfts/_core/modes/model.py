@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -64,6 +65,11 @@ class Model:
         """The modes of the whole kernel."""
         return self.spectra[-1]
 
+    def fitted(self) -> Self:
+        """Fit the model now, so that the steps which receive a copy of it do not each do so."""
+        _ = self.spectra
+        return self
+
     def modes(self, terms: Terms, *, reverse: bool = False) -> Spectrum:
         """Return the modes of ``sum M M'``, or with time reversed, of ``sum M' M``."""
         if self.variance > self.rounding_variance and not 1e-130 < self.variance < 1e130:
@@ -89,6 +95,15 @@ class ShortModel(Model):
     mean: Array
     positions: Array
 
+    @classmethod
+    def of(cls, settings: Settings, rounding: float, curves: Array, positions: Array) -> Self:
+        """Centre the curves."""
+        mean = curves.mean(axis=0)
+        # With no holes the survey has already centred them, and a copy would cost time and memory.
+        if len(curves) * (mean @ mean) > 1e-28 * np.vdot(curves, curves):
+            curves = curves - mean
+        return cls(settings, rounding, curves, mean, positions)
+
     @property
     def size(self) -> int:
         return len(self.curves)
@@ -111,6 +126,17 @@ class ShortModel(Model):
 
     def count_pairs(self, kernel: Kernel) -> Array:
         return kernel.count_pairs(on_calendar(np.ones((self.size, 1), bool), self.positions)[:, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class LongSums:
+    """A stretch's lag sums, and its ``squares``: ``sum_t y_t y_t'``, or only their trace."""
+
+    lagged: LagSums
+    squares: Array
+
+    def __add__(self, later: "LongSums") -> "LongSums":
+        return LongSums(self.lagged + later.lagged, self.squares + later.squares)
 
 
 @dataclass(frozen=True, eq=False)

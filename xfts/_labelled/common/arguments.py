@@ -2,9 +2,11 @@
 
 import math
 import numbers
+import reprlib
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import islice
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -22,6 +24,7 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 Missing: TypeAlias = Literal["warn", "raise", "ignore"]
 
 DEFAULT_LAGS = 5
+MAX_LAGS = 10_000
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
@@ -84,12 +87,17 @@ def make_kernel(lags: Lags, aggregate: Window | None, window_length: int) -> Ker
     if lags is None and window is None and window_length > 1:
         chosen = list(range(window_length, max(DEFAULT_LAGS, window_length + 2) + 1))
     elif isinstance(lags, Iterable) and not isinstance(lags, str) and getattr(lags, "ndim", 1) > 0:
-        chosen = sorted({whole_number("lags", lag) for lag in lags})
+        chosen = sorted({whole_number("lags", lag) for lag in islice(lags, MAX_LAGS + 1)})
     else:
         largest = max(DEFAULT_LAGS, least) if lags is None else whole_number("lags", lags)
-        chosen = list(range(1, largest + 1))
+        chosen = list(range(1, min(largest, MAX_LAGS + 1) + 1))
     if not chosen:
         raise ValueError(f"lags={lags!r} is empty. Pass at least one lag.")
+    if len(chosen) > MAX_LAGS:
+        raise ValueError(
+            f"lags={reprlib.repr(lags)} asks for more than {MAX_LAGS:,} lags. Pass a smaller "
+            "lags=, or list the few that matter, as in lags=[1, 7, 365]."
+        )
     if chosen[0] < window_length:
         warn(
             f"These curves are aggregates of {window_length}, so their noise is correlated up to "

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from xfts._chunked.curvewise import map_series, sum_curves
-from xfts._chunked.engine.runner import Data, is_lazy
+from xfts._chunked.curvewise import Curves, map_series
+from xfts._chunked.engine.chunks import Data, is_lazy
 from xfts._chunked.series import refuse_holes
 from xfts._core.arrays import Array
 from xfts._core.curves.grid import is_present
@@ -14,14 +14,14 @@ from xfts._labelled.common.notices import warn_of_holes
 
 
 def count_holes(
-    data: Data, weights: Data, subject: str, n_gaps: int, missing: Missing
+    curves: Curves, weights: Data, subject: str, n_gaps: int, missing: Missing
 ) -> tuple[Data, Data]:
     """Return the weights, and each series' filled points and absent curves (series, 2).
 
     Under ``missing="raise"`` the returned weights depend on the check, so that no lazy result
     that uses them can be computed without it.
     """
-    counts = sum_curves("count-holes", _count, data, (2,), [weights]) + np.array([0, n_gaps])
+    counts = curves.sum("count-holes", _count, (2,), [weights]) + np.array([0, n_gaps])
     if missing == "raise":
         weights = map_series(
             "check-holes", partial(_refuse, subject), [weights, counts], weights.shape[1:]

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
-import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfts._chunked.engine.runner import Data, is_lazy
-from xfts._chunked.limits import require_memory
+from xfts._chunked.engine.chunks import Data, merge_axes, split_axes
+from xfts._chunked.engine.limits import require_memory
 from xfts._core.arrays import Array
 from xfts._core.curves.grid import Grid
 from xfts._core.curves.survey import checked_weights
@@ -43,7 +42,7 @@ def check_values(array: xr.DataArray) -> None:
         raise ValueError(f"{subject_of(array)} is empty: {dict(array.sizes)}. Check the selection.")
     if array.chunks is None:
         size = array.nbytes // 8
-        require_memory(size, "the data", "Open it with chunks={} to use dask.", lazy=False)
+        require_memory(size, "the data", 'Open it with chunks="auto" to use dask.', lazy=False)
 
 
 def find_time(array: xr.DataArray, time: Hashable | None) -> Hashable:
@@ -236,19 +235,18 @@ class Layout:
         if len(dims) > variable.ndim:
             variable = variable.set_dims({dim: sizes[dim] for dim in dims})
         data = variable.transpose(*dims).data
-        return _reshape(data, [math.prod(sizes[dim] for dim in group) for group in groups])
+        return merge_axes(data, [len(group) for group in groups])
 
     def unpack(
         self, data: Data, *groups: Dims, attrs: Mapping[Hashable, Any] | None = None
     ) -> xr.Variable:
         """Undo ``pack``. A dimension that the input lacks must be alone in its group."""
         dims, sizes = sum(groups, ()), self.obj.sizes
-        shape = [
-            sizes[dim] if len(group) > 1 else size
+        shapes = [
+            (size,) if len(group) == 1 else tuple(sizes[dim] for dim in group)
             for group, size in zip(groups, data.shape, strict=True)
-            for dim in group
         ]
-        data = _reshape(data, shape)
+        data = split_axes(data, shapes)
         for axis, dim in enumerate(dims):
             if (order := self._sorters.get(dim)) is not None:
                 back = order if isinstance(order, slice) else np.argsort(order)
@@ -263,11 +261,3 @@ class Layout:
 def relabelled(array: xr.DataArray) -> xr.Variable:
     """Return the array's variable, free of the encoding of any file that it came from."""
     return xr.Variable(array.dims, regular_chunks(array.data), array.attrs)
-
-
-def _reshape(data: Data, shape: list[int]) -> Data:
-    if not is_lazy(data):
-        return data.reshape(shape)
-    # Only plain tasks can be run again for a later pass over the data.
-    with dask.config.set({"array.rechunk.method": "tasks"}):
-        return data.reshape(shape)

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfts._chunked.engine.reading import even_chunks
-from xfts._chunked.engine.runner import Data, is_lazy
+from xfts._chunked.engine.chunks import Data, even_chunks, is_lazy, rechunk
 from xfts._labelled.common.calendar import Index, as_dates, wall_clock
 
 FORMAT = 1
@@ -101,7 +100,7 @@ def regular_chunks(data: Data) -> Data:
         else even_chunks(size, max(sizes))
         for size, sizes in zip(data.shape, data.chunks, strict=True)
     )
-    return data.rechunk(chunks, method="tasks")
+    return rechunk(data, chunks)
 
 
 def savable_coords(

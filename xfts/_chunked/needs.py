@@ -1,22 +1,11 @@
-"""The refusal, before any work, of requests that cannot fit."""
+"""What an analysis needs, checked before any work."""
 
 from dask.utils import format_bytes
 
-from xfts._chunked.engine.resources import memory_limit
+from xfts._chunked.engine.limits import check_graph, require_memory
 from xfts._chunked.plan import Plan, Route
 
-MAX_TASKS = 4_000_000
-
-
-def require_memory(n_values: int, purpose: str, way_out: str, *, lazy: bool) -> None:
-    """Raise unless this many float64 values fit."""
-    if n_values < 2**16:
-        return
-    if 8 * n_values > (limit := memory_limit(lazy=lazy)):
-        raise MemoryError(
-            f"This request needs {format_bytes(8 * n_values)} for {purpose}, but the memory "
-            f"limit is {format_bytes(limit)}. {way_out}"
-        )
+_MOST_BATCHES = 200_000
 
 
 def check_plan(plan: Plan, n_series: int, *, lazy: bool) -> None:
@@ -49,15 +38,9 @@ def check_plan(plan: Plan, n_series: int, *, lazy: bool) -> None:
             f"{format_bytes(size)} for each replicate, since it cannot use a leading subspace. "
             "Use another method=, coarsen the curves, or test a shorter period."
         )
-    if plan.replicate_values:
-        size = 4 * len(plan.batches[0]) * plan.replicate_values
+    if bootstrap is not None:
+        batch = plan.batch_size(bootstrap)
+        size = 4 * batch * plan.replicate_values
         require_memory(size, "a batch of replicates", "Pass a smaller batch_size=.", lazy=lazy)
-
-
-def check_graph(n_tasks: int, way_out: str) -> None:
-    """Raise if a graph would be too large for a scheduler to hold."""
-    if n_tasks > MAX_TASKS:
-        raise MemoryError(
-            f"This request needs about {n_tasks:,} tasks ({format_bytes(2000 * n_tasks)} of "
-            f"graph). {way_out}"
-        )
+        way_out = "Pass a larger batch_size=, or a smaller n_resamples=."
+        check_graph(settings.n_modes * bootstrap.n_resamples // batch, way_out, _MOST_BATCHES)

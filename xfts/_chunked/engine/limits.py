@@ -1,0 +1,43 @@
+"""The refusal, before any work, of what cannot fit."""
+
+import math
+
+import dask.array as da
+import numpy as np
+from dask.utils import format_bytes
+
+from xfts._chunked.engine.resources import memory_limit
+
+MAX_TASKS = 4_000_000
+
+
+def require_memory(n_values: int, purpose: str, way_out: str, *, lazy: bool) -> None:
+    """Raise unless this many float64 values fit."""
+    if n_values < 2**16:
+        return
+    if 8 * n_values > (limit := memory_limit(lazy=lazy)):
+        raise MemoryError(
+            f"This request needs {format_bytes(8 * n_values)} for {purpose}, but the memory "
+            f"limit is {format_bytes(limit)}. {way_out}"
+        )
+
+
+def check_graph(n_tasks: int, way_out: str, limit: int = MAX_TASKS) -> None:
+    """Raise if a graph would be too large for a scheduler to hold."""
+    if n_tasks > limit:
+        raise MemoryError(
+            f"This request needs about {n_tasks:,} tasks ({format_bytes(2000 * n_tasks)} of "
+            f"graph). {way_out}"
+        )
+
+
+def check_stored_chunks(data: da.Array) -> None:
+    """Raise if one chunk of the array, or of any that it is made from, does not fit."""
+    largest = math.prod(data.chunksize) * data.dtype.itemsize
+    for layer in data.dask.layers.values():
+        array = layer.collection_annotations or {}
+        if "chunksize" in array and np.isfinite(array["chunksize"]).all():
+            size = math.prod(array["chunksize"]) * np.dtype(array["dtype"]).itemsize
+            largest = max(largest, size)
+    way_out = 'Open the data with chunks="auto": chunks={} reads a contiguous file whole.'
+    require_memory(2 * largest // 8, "one chunk of the data, and a copy", way_out, lazy=True)

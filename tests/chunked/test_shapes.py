@@ -128,7 +128,7 @@ def test_a_long_series_multiplier_equals_its_formula():
     result = curves.fts.dimension(**TEST).sel(lag_set="all")
     for d0 in range(3):
         observed, replicates = literal.multiplier(
-            literal.weighted(curves), range(1, 6), d0, 64, draws(1, d0, 29)
+            literal.weighted(curves), range(1, 6), d0, 40, draws(1, d0, 29)
         )
         np.testing.assert_allclose(result.statistic[d0], observed, rtol=1e-7)
         np.testing.assert_allclose(result.null_distribution[d0], replicates, rtol=1e-7)

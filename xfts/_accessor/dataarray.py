@@ -1,20 +1,20 @@
 """The accessor on a DataArray."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import xarray as xr
 
 from xfts import _plot
 from xfts._accessor.shared import Analyses
-from xfts._labelled import aggregation, analysis, density, fold, forecast, wavelets
-from xfts._labelled.analysis import Request
-from xfts._labelled.common.arguments import Lags, Missing, Seed, TestOptions, Window
-from xfts._labelled.common.layout import DimLike
+from xfts._labelled import aggregation, analysis, density, forecast, wavelets
+from xfts._labelled.common.arguments import Lags, Missing, OutlierRule, Seed, TestOptions, Window
+from xfts._labelled.common.layout import DimLike, Weights
+from xfts._labelled.common.request import Request
 
 
 @xr.register_dataarray_accessor("fts")
-class DataArrayAccessor(Analyses):
+class DataArrayAccessor(Analyses[xr.DataArray]):
     """``DataArray.fts``: calls on curves, and calls that make curves."""
 
     def __init__(self, array: xr.DataArray) -> None:
@@ -23,37 +23,10 @@ class DataArrayAccessor(Analyses):
     def _fit(self, call: str, request: Request) -> xr.Dataset:
         return analysis.fit(self._array, request)
 
-    def fold(
-        self, period: str, *, dim: Hashable = "x", time: Hashable | None = None
+    def _each(
+        self, call: str, step: Callable[[xr.DataArray], xr.DataArray], time: Hashable | None
     ) -> xr.DataArray:
-        """Cut a long series into one curve for each period.
-
-        Values are placed by the wall clock. A time that has no value is NaN, one that has two
-        gets their mean, and years leave out 29 February.
-
-        Parameters
-        ----------
-        period : str
-            A pandas alias: ``"D"`` for days, ``"W"`` for weeks from Monday (``"W-SAT"`` ends
-            them on Saturday), ``"YS"`` for years, or ``"YS-JUL"`` for years from July.
-        dim : str
-            The name of the new dimension.
-        time : str, optional
-            The time dimension, as in :meth:`eigen`.
-
-        Returns
-        -------
-        DataArray
-            Dimensions ``(..., time, dim)``. ``time`` is each period's start, and ``dim`` the
-            hours, days or months since then.
-
-        Examples
-        --------
-        >>> import xfts
-        >>> dict(xfts.datasets.load("nyc_temperature").fts.fold("D").sizes)
-        {'station': 3, 'time': 364, 'x': 24}
-        """
-        return fold.fold(self._array, period, dim, time)
+        return step(self._array)
 
     def decompose(
         self,
@@ -62,8 +35,9 @@ class DataArrayAccessor(Analyses):
         level: int | None = None,
         time: Hashable | None = None,
         dim: DimLike = None,
-        weights: xr.DataArray | None = None,
+        weights: Weights = None,
         missing: Missing = "warn",
+        outliers: OutlierRule = "warn",
     ) -> xr.Dataset:
         """Take the wavelet transform of each curve or field.
 
@@ -81,8 +55,8 @@ class DataArrayAccessor(Analyses):
         Returns
         -------
         Dataset
-            ``coefficients``, ``weights``, ``n_filled`` and ``n_absent``. The coordinate
-            ``wavelet_level`` is 1 for the finest details and 0 for the approximation.
+            ``coefficients``, ``weights``, and the counts of holes and outliers. The
+            coordinate ``wavelet_level`` is 1 for the finest details and 0 for the approximation.
 
         Examples
         --------
@@ -91,7 +65,7 @@ class DataArrayAccessor(Analyses):
         >>> wavelets.wavelet_level.values
         array([0, 0, 0, 2, 2, 2, 1, 1, 1, 1, 1, 1])
         """
-        request = Request(time=time, dim=dim, weights=weights, missing=missing)
+        request = Request(time=time, dim=dim, weights=weights, missing=missing, outliers=outliers)
         return wavelets.decompose(self._array, wavelet, level, request)
 
     def aggregate(self, window: Window, *, time: Hashable | None = None) -> xr.DataArray:

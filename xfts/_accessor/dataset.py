@@ -7,14 +7,14 @@ import xarray as xr
 from xfts import _plot
 from xfts._accessor.dataarray import DataArrayAccessor
 from xfts._accessor.shared import Analyses
-from xfts._labelled import fits, wavelets
-from xfts._labelled.analysis import Request
-from xfts._labelled.common.arguments import Missing
+from xfts._labelled import fits, summary, wavelets
+from xfts._labelled.common.arguments import Missing, OutlierRule
+from xfts._labelled.common.request import Request
 from xfts._labelled.common.storage import kind_of, needs_a_variable
 
 
 @xr.register_dataset_accessor("fts")
-class DatasetAccessor(Analyses):
+class DatasetAccessor(Analyses[xr.Dataset]):
     """``Dataset.fts``: calls on a wavelet, fit or forecast Dataset, fresh or opened from a file."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
@@ -33,6 +33,27 @@ class DatasetAccessor(Analyses):
 
     def _fit(self, call: str, request: Request) -> xr.Dataset:
         return wavelets.fit(self._checked(call, "wavelet"), request)
+
+    def summary(self) -> summary.Summary:
+        """Say in words what a fit found and how sure that is, over a table of its modes.
+
+        For many series, the table counts them by dimension. Compute a lazy fit first, or this
+        reads the data again.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and as HTML in a notebook. ``.to_dataframe()`` gives the table.
+
+        Examples
+        --------
+        >>> import xfts
+        >>> fit = xfts.datasets.simulate(400, 2, rng=0).fts.dimension(max_dimension=3, rng=0)
+        >>> fit.fts.summary().to_dataframe().verdict.tolist()
+        ['relevant', 'relevant', 'not significant']
+        """
+        kind_of(self._dataset, "summary", ["fit", "joint fit"])
+        return summary.summarise(self._dataset)
 
     def threshold(
         self,
@@ -83,15 +104,17 @@ class DatasetAccessor(Analyses):
             return wavelets.reconstruct(self._dataset)
         return fits.reconstruct(self._dataset, n_modes)
 
-    def transform(self, curves: xr.DataArray, *, missing: Missing = "warn") -> xr.DataArray:
+    def transform(
+        self, curves: xr.DataArray, *, missing: Missing = "warn", outliers: OutlierRule = "warn"
+    ) -> xr.DataArray:
         """Return the scores of curves, from a fit's mean and eigenfunctions.
 
         Parameters
         ----------
         curves : DataArray
             Any number of curves on the fit's points, in any order.
-        missing : {"warn", "raise", "ignore"}
-            What to do on finding holes, as in :meth:`eigen`.
+        missing, outliers : str
+            What to do on finding holes and outliers, as in :meth:`eigen`.
 
         Examples
         --------
@@ -101,7 +124,7 @@ class DatasetAccessor(Analyses):
         >>> dict(fit.fts.transform(curves.sel(time=slice("2000", None))).sizes)
         {'time': 11, 'mode': 2}
         """
-        return fits.transform(self._checked("transform", "fit"), curves, missing)
+        return fits.transform(self._checked("transform", "fit"), curves, missing, outliers)
 
     def plot(self, **kwargs: Any) -> Any:
         """Draw a result. This needs the ``plot`` extra.

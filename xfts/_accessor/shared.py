@@ -1,19 +1,104 @@
-"""The calls that curves and their wavelet coefficients have in common."""
+"""The calls that a DataArray and a Dataset have in common."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterable
+from typing import Generic, Literal, TypeVar
 
 import xarray as xr
 
-from xfts._labelled.analysis import Request
-from xfts._labelled.common.arguments import Lags, Missing, Seed, TestOptions, Window
-from xfts._labelled.common.layout import DimLike
+from xfts._labelled import anomalies, fold
+from xfts._labelled.common.arguments import Lags, Missing, OutlierRule, Seed, TestOptions, Window
+from xfts._labelled.common.layout import DimLike, Weights
+from xfts._labelled.common.request import Request
+
+Curves = TypeVar("Curves", xr.DataArray, xr.Dataset)
 
 
-class Analyses:
-    """``eigen`` and ``dimension``, for anything that can turn a request into a fit."""
+class Analyses(Generic[Curves]):
+    """The calls on one variable's curves, or on several variables' together."""
+
+    def _each(
+        self, call: str, step: Callable[[xr.DataArray], xr.DataArray], time: Hashable | None
+    ) -> Curves:
+        raise NotImplementedError
 
     def _fit(self, call: str, request: Request) -> xr.Dataset:
         raise NotImplementedError
+
+    def fold(
+        self,
+        period: str,
+        *,
+        dim: Hashable = "x",
+        time: Hashable | None = None,
+        closed: Literal["left", "right"] = fold.LEFT,
+    ) -> Curves:
+        """Cut a long series into one curve for each period.
+
+        Values are placed by the wall clock. A time that has no value is NaN, one that has two
+        gets their mean, and years leave out 29 February.
+
+        Parameters
+        ----------
+        period : str
+            A pandas alias: ``"D"`` for days, ``"W"`` for weeks from Monday (``"W-SAT"`` ends
+            them on Saturday), ``"YS"`` for years, or ``"YS-JUL"`` for years from July.
+        dim : str
+            The name of the new dimension.
+        time : str, optional
+            The time dimension, as in :meth:`eigen`.
+        closed : {"left", "right"}
+            ``"right"`` is for stamps that mark the end of their interval, such as 01:00 to 24:00.
+
+        Returns
+        -------
+        DataArray or Dataset
+            Dimensions ``(..., time, dim)``. ``time`` is each period's start, and ``dim`` the
+            hours, days or months since then.
+
+        Examples
+        --------
+        >>> import xfts
+        >>> dict(xfts.datasets.load("nyc_temperature").fts.fold("D").sizes)
+        {'station': 3, 'time': 364, 'x': 24}
+        """
+        return self._each("fold", lambda each: fold.fold(each, period, dim, time, closed), time)
+
+    def anomalies(
+        self,
+        remove: str | Iterable[str] = anomalies.TERMS,
+        *,
+        base: slice | None = None,
+        time: Hashable | None = None,
+    ) -> Curves:
+        """Remove the mean, a trend and the cycles of the calendar, by least squares at each point.
+
+        A trend or a cycle counts as dynamics, and would take the leading modes. Holes stay holes.
+
+        Parameters
+        ----------
+        remove : str or tuple of str
+            Any of ``"trend"`` (a straight line), ``"year"`` (a mean for each month, or four
+            harmonics for finer steps), ``"week"`` (a mean for each weekday) and ``"day"`` (up to
+            twelve harmonics). By default, each that the series can resolve.
+        base : slice, optional
+            The times to fit them on, such as ``slice("1991", "2020")``.
+        time : str, optional
+            The time dimension, as in :meth:`eigen`.
+
+        Returns
+        -------
+        DataArray or Dataset
+            The attribute ``xfts_removed`` lists the terms. It is lazy if the data is.
+
+        Examples
+        --------
+        >>> import xfts
+        >>> days = xfts.datasets.load("nyc_temperature").fts.fold("D")
+        >>> days.fts.anomalies().attrs["xfts_removed"]
+        'mean trend year week'
+        """
+        terms = remove if isinstance(remove, str | tuple) else tuple(remove)
+        return self._each("anomalies", lambda c: anomalies.anomalies(c, terms, base, time), time)
 
     def eigen(
         self,
@@ -23,8 +108,11 @@ class Analyses:
         aggregate: Window | None = None,
         time: Hashable | None = None,
         dim: DimLike = None,
-        weights: xr.DataArray | None = None,
+        weights: Weights = None,
         missing: Missing = "warn",
+        outliers: OutlierRule = "warn",
+        standard_errors: bool = False,
+        standardize: bool = True,
         progress: bool = False,
     ) -> xr.Dataset:
         """Find the modes that carry the curves' dynamics.
@@ -48,20 +136,29 @@ class Analyses:
         dim : str or tuple of str, optional
             The curve's dimension, or several for a field. By default ``x``, else the only other
             one. Any remaining dimensions are separate series, each analysed alone.
-        weights : DataArray, optional
-            Quadrature weights, such as the cosine of latitude. They replace the default, which
-            is the cell widths. A wavelet Dataset has its own ``time``, ``dim`` and ``weights``.
+        weights : DataArray or "area", optional
+            Quadrature weights. They replace the default, which is the cell widths. ``"area"`` is
+            the cell widths times the cosine of latitude. A wavelet Dataset has its own ``time``,
+            ``dim`` and ``weights``.
         missing : {"warn", "raise", "ignore"}
             What to do on finding filled points or absent curves. Lazy results never warn.
+        outliers : {"warn", "mask", "raise", "ignore"}
+            What to do on finding a few values that are far from all others, such as an undeclared
+            -9999. ``"mask"`` takes them as missing.
+        standard_errors : bool
+            Add ``eigenfunction_se``, and ``separated``: whether a mode is clear of its neighbours.
+            One that is not mixes freely with them, and its standard errors mean little.
+        standardize : bool
+            For a Dataset of several variables: scale each to unit total variance first.
         progress : bool
             Show a progress bar for in-memory data. For lazy data, use dask's own.
 
         Returns
         -------
         Dataset
-            A fit: ``eigenvalues``, ``eigenfunctions``, ``scores``, ``mean_curve``, ``weights``,
-            ``explained``, ``variance_kept``, ``n_filled`` and ``n_absent``. It is lazy if the
-            data is.
+            A fit: ``eigenvalues``, ``eigenfunctions``, ``scores``, ``mean_curve``, each mode's
+            ``strength``, ``variance_share`` and ``persistence``, and more: see :doc:`results`.
+            It is lazy if the data is.
 
         Examples
         --------
@@ -78,6 +175,9 @@ class Analyses:
             dim=dim,
             weights=weights,
             missing=missing,
+            outliers=outliers,
+            standard_errors=standard_errors,
+            standardize=standardize,
             progress=progress,
         )
         return self._fit("eigen", request)
@@ -90,12 +190,17 @@ class Analyses:
         alpha: float = 0.05,
         n_resamples: int = 999,
         max_dimension: int = 10,
+        min_strength: float = 0.02,
+        keep_null: bool = True,
         aggregate: Window | None = None,
         rng: Seed = None,
         time: Hashable | None = None,
         dim: DimLike = None,
-        weights: xr.DataArray | None = None,
+        weights: Weights = None,
         missing: Missing = "warn",
+        outliers: OutlierRule = "warn",
+        standard_errors: bool = False,
+        standardize: bool = True,
         batch_size: int | None = None,
         progress: bool = False,
     ) -> xr.Dataset:
@@ -117,6 +222,10 @@ class Analyses:
             The number of replicates in each test.
         max_dimension : int
             The number of tests after which to stop, and the number of modes returned.
+        min_strength : float
+            A significant mode is relevant if its ``strength`` is surely above this.
+        keep_null : bool
+            Whether to return ``null_distribution``. For many series it is most of the result.
         rng : int or numpy.random.Generator, optional
             The source of the random draws. The attribute ``seed`` repeats the result.
         batch_size : int, optional
@@ -125,15 +234,14 @@ class Analyses:
         Returns
         -------
         Dataset
-            A fit, plus ``dimension``, ``pvalue``, ``capped``, ``swamped``, ``ratio_dimension``,
-            ``statistic``, ``null_distribution`` and ``effective_rank``, and for ``"auto"``,
-            ``used_wild``. It is lazy if the data is.
+            A fit, plus ``dimension``, ``relevant_dimension``, ``pvalue``, and more: see
+            :doc:`results`. Read it with ``.fts.summary()``. It is lazy if the data is.
 
         Warns
         -----
         UserWarning
-            If an in-memory result is ``capped`` (every test rejected) or ``swamped`` (the noise
-            is so strong that the dimension may well be wrong).
+            If an in-memory result has as many relevant modes as ``max_dimension``, or is
+            ``swamped`` (the noise is so strong that the dimension may well be wrong).
 
         Examples
         --------
@@ -143,7 +251,16 @@ class Analyses:
         >>> int(result.dimension)
         3
         """
-        test = TestOptions(method, alpha, n_resamples, max_dimension, rng, batch_size)
+        test = TestOptions(
+            method=method,
+            alpha=alpha,
+            n_resamples=n_resamples,
+            max_dimension=max_dimension,
+            rng=rng,
+            batch_size=batch_size,
+            min_strength=min_strength,
+            keep_null=keep_null,
+        )
         request = Request(
             lags=lags,
             aggregate=aggregate,
@@ -151,6 +268,9 @@ class Analyses:
             dim=dim,
             weights=weights,
             missing=missing,
+            outliers=outliers,
+            standard_errors=standard_errors,
+            standardize=standardize,
             progress=progress,
             test=test,
         )

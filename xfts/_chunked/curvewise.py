@@ -7,12 +7,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from xfts._chunked.engine.chunks import Chunks, Data, Index, even_chunks, is_lazy
+from xfts._chunked.engine.chunks import Chunks, Data, Index, even_chunks, is_lazy, slices
 from xfts._chunked.engine.limits import require_memory
 from xfts._chunked.engine.reading import Source, cut
 from xfts._chunked.engine.runner import Blocks, Graph, Ref, Runner, results
 from xfts._chunked.plan import TILE_VALUES
 from xfts._core.arrays import Array
+from xfts._core.curves.outliers import Outliers, find
 
 Step = Callable[..., Array]
 
@@ -35,6 +36,20 @@ class Curves:
         self._data, self._again = data, again
         self._source = Source(data, (self._groups, self._rows, (size,)))
         self._graph: Graph | None = None
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether the data is a dask array."""
+        return is_lazy(self._data)
+
+    def worst_outliers(self, weights: Array) -> Array:
+        """Return the size, value, row and point of each in-memory series' worst outlier."""
+        found = []
+        for curves, own in zip(np.asarray(self._data), weights, strict=True):
+            tiles = ((curves[rows], rows.start) for rows in slices(self._rows))
+            worst = sum((Outliers.at(find(t, own), t, start) for t, start in tiles), Outliers())
+            found.append([worst.size, worst.value, worst.row, worst.point])
+        return np.array(found)
 
     def map(
         self,

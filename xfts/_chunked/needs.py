@@ -4,6 +4,7 @@ from dask.utils import format_bytes
 
 from xfts._chunked.engine.limits import check_graph, require_memory
 from xfts._chunked.plan import Plan, Route
+from xfts._core.modes.sums import GROUPS
 
 _MOST_BATCHES = 200_000
 
@@ -23,15 +24,22 @@ def check_plan(plan: Plan, n_series: int, *, lazy: bool) -> None:
     if plan.short:
         size = plan.width * (3 * plan.width + 2 * plan.length)
         needs.append((size, "the kernel", "Give each worker more memory, or coarsen the curves."))
+    elif plan.at_hand:
+        needs.append((6 * plan.length * plan.width, "the curves' coordinates", shorter))
     else:
         size = 4 * len(settings.kernel.lags) * plan.width**2
         needs.append((size, "the lag products", "Pass fewer lags=, or coarsen the curves."))
+        if settings.standard_errors:
+            way_out = "Leave standard_errors= out, or coarsen the curves."
+            needs.append((GROUPS * size // 2, "the standard errors", way_out))
     if bootstrap is not None:
-        size = 2 * copies * settings.n_modes * bootstrap.n_resamples * len(settings.lag_sets)
-        needs.append((size, "the null distribution", f"Pass a smaller n_resamples={chunk}."))
+        size = 2 * settings.n_modes * bootstrap.n_resamples * len(settings.lag_sets)
+        needs.append((size, "the null distribution", "Pass a smaller n_resamples=."))
+        if bootstrap.keep_null:
+            needs.append((copies * size, "the null distributions", f"Pass keep_null=False{chunk}."))
     for need in needs:
         require_memory(*need, lazy=lazy)
-    if plan.wavestraps and plan.route is Route.SKETCH:
+    if plan.wavestraps and plan.route is Route.SUBSPACE:
         size = 8 * len(settings.kernel.lags) * plan.grid.size**2
         raise MemoryError(
             f"A wavestrap of {plan.length} curves of {plan.grid.size} points would need "

@@ -13,9 +13,11 @@ import numpy as np
 
 from xfts._chunked.engine.chunks import even_chunks, slices
 from xfts._core.arrays import Array
+from xfts._core.curves.cycles import Cycle
 from xfts._core.curves.grid import Grid
-from xfts._core.inference.multiplier import LONG_BLOCKS
 from xfts._core.modes.kernel import Kernel
+from xfts._core.modes.subspace import CLOSE, EXACT, Tolerance
+from xfts._core.modes.sums import BLOCKS
 from xfts._core.settings import Bootstrap, Settings
 
 SHORT_CURVES = 4096  # The longest series whose curves' coordinates are held in one task.
@@ -25,6 +27,7 @@ REGION_POINTS = 4096
 MANY_TILES = 2**12
 MOMENT_VALUES = 2**24  # The most values that a long series' lag products may hold.
 SKETCH_RANK = 128
+EXACT_VALUES = 2**27  # Up to this size, a search for the modes goes on until they are exact.
 
 
 def tile_growth(n_values: int) -> int:
@@ -37,7 +40,7 @@ class Route(enum.Enum):
 
     POINTS = "its weighted points"
     GRAM = "its own span, from the Gram matrix"
-    SKETCH = "a leading subspace"
+    SUBSPACE = "a subspace that is searched for its modes"
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,7 @@ class Plan:
 
     ``steps`` are the rows' calendar positions, or None where they are consecutive. ``subject``
     names the data in errors. With ``many`` series, one that is too short gets missing results.
+    ``cycles`` are those that a user might have removed from the rows.
     """
 
     settings: Settings
@@ -69,6 +73,8 @@ class Plan:
     steps: Array | None
     subject: str
     many: bool
+    cycles: tuple[Cycle, ...] = ()
+    max_passes: int | None = None
 
     @property
     def identity(self) -> tuple[object, ...]:
@@ -79,7 +85,9 @@ class Plan:
             kernel.lags,
             kernel.mixing,
         )
-        return settings, kernel.reach, self.grid.axes, self.steps, self.subject, self.many
+        grid = self.grid.axes, self.grid.unordered
+        calendar = self.steps, [(each.phase, each.turn, each.groupings) for each in self.cycles]
+        return settings, kernel.reach, grid, calendar, self.subject, self.many, self.max_passes
 
     @property
     def length(self) -> int:
@@ -91,6 +99,31 @@ class Plan:
         """Whether the coordinates of all curves fit one task."""
         one_tile = self.settings.bootstrap is None and self.length * self.grid.size <= TILE_VALUES
         return self.length <= SHORT_CURVES or one_tile
+
+    @property
+    def at_hand(self) -> bool:
+        """Whether one task holds every curve's coordinates: a short series', or a subspace's."""
+        return self.short or self.route is Route.SUBSPACE
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a series is small enough to be read as often as exact modes need."""
+        return self.n_rows * self.grid.size <= EXACT_VALUES
+
+    @property
+    def tolerance(self) -> Tolerance:
+        """When a search for the modes may stop."""
+        return EXACT if self.is_small else CLOSE
+
+    @property
+    def n_steps(self) -> int:
+        """The most steps of a search. Each takes two passes, and two more are always needed."""
+        return max((self.max_passes or (80 if self.is_small else 26)) // 2 - 1, 1)
+
+    @property
+    def whole(self) -> Stretch:
+        """All the rows as one stretch."""
+        return Stretch(0, slice(0, self.n_rows), self.steps)
 
     @property
     def wavestraps(self) -> bool:
@@ -106,23 +139,26 @@ class Plan:
             narrow = size <= max(self.length, 512 if self.wavestraps else 0)
             return Route.POINTS if narrow else Route.GRAM
         fits = len(self.settings.kernel.lags) * size**2 <= MOMENT_VALUES
-        return Route.POINTS if fits or size <= self.sketch_rank else Route.SKETCH
+        return Route.POINTS if fits or size <= self.sketch_rank else Route.SUBSPACE
 
     @property
     def sketch_rank(self) -> int:
-        """The dimension of the leading subspace."""
+        """The number of leading directions of variance in a subspace."""
         return max(SKETCH_RANK, 2 * self.settings.n_modes)
 
     @property
     def width(self) -> int:
         """The most coordinates that a curve can have."""
-        widths = {Route.GRAM: self.n_rows, Route.SKETCH: self.sketch_rank}
+        widths = {
+            Route.GRAM: self.n_rows,
+            Route.SUBSPACE: self.sketch_rank + 11 * (self.settings.n_modes + 2),
+        }
         return widths.get(self.route, self.grid.size)
 
     @property
     def block_width(self) -> int:
         """The most coordinates for which every block of a long series can keep lag products."""
-        values = 3 * MOMENT_VALUES // (2 * LONG_BLOCKS * len(self.settings.kernel.lags))
+        values = MOMENT_VALUES // (BLOCKS * len(self.settings.kernel.lags))
         return max(math.isqrt(values), 2 * self.settings.n_modes)
 
     @cached_property
@@ -169,7 +205,7 @@ class Plan:
         bootstrap = self.settings.bootstrap
         if bootstrap is None or not bootstrap.always_refits:
             return 0
-        if not self.short:
+        if not self.at_hand:
             return len(self.settings.kernel.lags) * (self.width + 1) ** 2
         return self.n_rows**2 if self.wavestraps and self.route is Route.GRAM else 0
 

@@ -15,10 +15,11 @@ from xfts._core.curves.grid import Grid
 from xfts._core.curves.wavelets import MaskedTransform
 from xfts._core.inference.multiplier import MultiplierNull
 from xfts._core.inference.refit import Coordinates, InCoefficients, InSpan, RefitNull, Resampler
+from xfts._core.inference.removal import Candidates
 from xfts._core.inference.replicates import NullFit, gram_eigenvalue, kernel_eigenvalue
 from xfts._core.inference.schemes import Stream
 from xfts._core.inference.sequential import Noise, Shares, Trial
-from xfts._core.inference.tester import Tester
+from xfts._core.inference.tester import Allowance, Tester
 from xfts._core.modes.model import Model
 from xfts._core.modes.spaces import OnPoints
 from xfts._core.modes.sums import LagSums
@@ -64,8 +65,17 @@ class _InOneTask:
     def __init__(self, tested: Tested) -> None:
         self._run, self._batches = tested.space.run, tested.space.plan.batches(tested.bootstrap)
         model, noise, coordinates = tested.model.result, tested.noise.result, _coordinates(tested)
+        plan, series = self._run.share("plan", tested.space.plan), tested.space.series.result
+        removable = self._run.call("find-anomalies", candidates, series, plan.result)
+        allowance = self._run.call("find-anomalies", Allowance.of, model, removable.result)
         self._tester = self._run.call(
-            "prepare-tests", Tester, model, noise, tested.bootstrap, coordinates.result
+            "prepare-tests",
+            Tester,
+            model,
+            noise,
+            tested.bootstrap,
+            coordinates.result,
+            allowance.result,
         )
 
     def trial(self, stream: Ref[Stream]) -> Ref[Trial]:
@@ -163,6 +173,14 @@ class _Batch:
     bootstrap: Bootstrap
     replicates: range
     region: Grid
+
+
+def candidates(series: Series, plan: Plan) -> Candidates | None:
+    """Return the terms that may have been removed from the series, if the test allows for any."""
+    present = series.survey.present
+    if not plan.cycles or series.size < 12:
+        return None
+    return Candidates([cycle.take(present) for cycle in plan.cycles], plan.whole.positions(present))
 
 
 def _coordinates(tested: Tested) -> Ref[Coordinates]:

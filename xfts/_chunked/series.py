@@ -12,11 +12,11 @@ from xfts._chunked.engine.runner import SKIP, Ref, Runner, Skip, results
 from xfts._chunked.plan import Plan, Stretch
 from xfts._core.arrays import Array
 from xfts._core.curves.grid import Grid
+from xfts._core.curves.outliers import Outliers
 from xfts._core.curves.survey import Counts, Survey, checked_weights
 from xfts._core.curves.wavelets import Wavelet
-from xfts._core.inference.multiplier import assign_blocks
 from xfts._core.modes.kernel import MIN_PAIRS
-from xfts._core.modes.sums import Times
+from xfts._core.modes.sums import Times, assign_blocks
 from xfts._core.settings import Settings
 
 T = TypeVar("T")
@@ -33,10 +33,10 @@ class Series:
 
     def times(self, stretch: Stretch, n_blocks: int = 1) -> Times:
         """Return a stretch's present curves, with the series cut into at most ``n_blocks``."""
-        present, bootstrap = self.survey.present, self.settings.bootstrap
+        present = self.survey.present
         positions = stretch.positions(present)
         ranks = np.count_nonzero(present[: stretch.rows.start]) + np.arange(positions.size)
-        blocks = assign_blocks(ranks, self.size, n_blocks, bootstrap.block if bootstrap else 1)
+        blocks = assign_blocks(ranks, self.size, n_blocks, self.settings.block)
         return Times(positions, blocks, self.stop)
 
 
@@ -47,18 +47,20 @@ class Tiles:
         self.run, self.plan = run, plan
         self.source = Source(data, ((1,), *plan.chunks))
         weights = run.call("weights", checked_weights, run.part(weights, 0).result)
+        rule = plan.settings.outliers
         by_region = [run.part(weights, region.points) for region in plan.regions]
 
         def count(tile: Ref[Array], at: Index) -> Ref[Counts]:
-            return run.on_tile("survey", _count, tile.result, by_region[at[2]].result)
+            corner = plan.stretches[at[1]].rows.start, plan.regions[at[2]].start
+            return run.on_tile("survey", _count, tile.result, by_region[at[2]].result, rule, corner)
 
         found = self._by_stretch(self.source.scan(run, count, after=weights))
         stretches = [run.call("survey-join", Counts.beside, results(row)) for row in found]
         counts = run.combine("survey-join", Counts.below, stretches)
-        survey = run.call("survey-join", Survey.of, counts.result, weights.result)
+        survey = run.call("survey-join", Survey.of, counts.result, weights.result, rule)
         shared = run.share("plan", plan)
-        self.holes = run.call("count-holes", _count_holes, survey.result, shared.result)
-        self.series = run.call("count-pairs", _admit, survey.result, shared.result)
+        self.holes = run.call("count-holes", survey_variables, survey.result, shared.result)
+        self.series = run.call("count-pairs", admit, survey.result, shared.result)
         self._only_tile: dict[Wavelet | None, Ref[Array]] = {}
 
     def scan(
@@ -88,11 +90,15 @@ class Tiles:
         return [[found[0, s, r] for r in regions] for s in range(len(self.plan.stretches))]
 
 
-def _count(tile: Array, weights: Array) -> Counts:
-    return Counts.of(tile[0], weights)
+def _count(tile: Array, weights: Array, rule: str, corner: tuple[int, int]) -> Counts:
+    return Counts.screened(tile[0], weights, rule, *corner)
 
 
-def _count_holes(survey: Survey, plan: Plan) -> dict[str, Array]:
+def survey_variables(survey: Survey, plan: Plan) -> dict[str, Array]:
+    """Return what the survey adds to a result, or raise if it found what the user refuses."""
+    worst = survey.outliers
+    if plan.settings.outliers == "raise":
+        refuse_outliers(plan.subject, worst)
     n_absent = plan.length - np.count_nonzero(survey.present)
     if plan.settings.refuse_holes:
         refuse_holes(plan.subject, survey.n_filled, int(n_absent))
@@ -100,23 +106,42 @@ def _count_holes(survey: Survey, plan: Plan) -> dict[str, Array]:
         "weights": survey.weights,
         "n_filled": np.array(survey.n_filled),
         "n_absent": np.array(n_absent),
+        "n_outliers": np.array(worst.count),
+        "worst_outlier": np.array([worst.size, worst.value, worst.row, worst.point]),
+        "patchy": survey.patchy,
+        "n_patchy": np.array(np.count_nonzero(survey.patchy)),
     }
+
+
+def refuse_outliers(subject: str, worst: Outliers) -> None:
+    """Raise if there are any outliers."""
+    if worst.count:
+        raise ValueError(
+            f"outliers='raise', but {subject} has {counted(worst.count, 'outlier')}. The worst is "
+            f"{worst.value:.6g}, in curve {worst.row} at point {worst.point} (counted from 0, in "
+            "ascending order). Correct them, or pass outliers='mask' to take them as missing."
+        )
+
+
+def counted(count: int, thing: str) -> str:
+    """Return "1 curve" or "2 curves"."""
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
 
 def refuse_holes(subject: str, n_filled: int, n_absent: int) -> None:
     """Raise if there are any holes."""
     if n_filled or n_absent:
+        holes = [(n_absent, "absent curve"), (n_filled, "missing point")]
+        found = " and ".join(counted(*each) for each in holes if each[0])
         raise ValueError(
-            f"missing='raise', but {subject} has {n_absent} absent curves, and {n_filled} "
-            "missing points in the others. Fill them, or pass missing='warn'."
+            f"missing='raise', but {subject} has {found}. Fill them, or pass missing='warn'."
         )
 
 
-def _admit(survey: Survey, plan: Plan) -> Series | Skip:
+def admit(survey: Survey, plan: Plan) -> Series | Skip:
     """Return the series, if it has enough pairs of curves at every lag."""
     kernel, calendar = plan.settings.kernel, survey.present
-    if plan.settings.refuse_holes:
-        _count_holes(survey, plan)
+    survey_variables(survey, plan)
     if plan.steps is not None:
         calendar = np.zeros(plan.length, dtype=bool)
         calendar[plan.steps] = survey.present

@@ -1,22 +1,23 @@
 """The steps that put a series' curves in orthonormal coordinates, fit them, and map back."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import replace
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
-from xfts._chunked.engine.runner import Ref, results
+from xfts._chunked.engine.runner import SKIP, Ref, Skip, results
 from xfts._chunked.plan import Route, Stretch
 from xfts._chunked.series import Series, Tiles
-from xfts._core.arrays import Array
-from xfts._core.curves.grid import Grid
+from xfts._core.arrays import Array, inner
 from xfts._core.curves.wavelets import Wavelet
+from xfts._core.inference.relevance import Jackknife, standard_errors
 from xfts._core.modes import spaces
 from xfts._core.modes.model import LongModel, LongSums, Model, ShortModel
-from xfts._core.modes.spaces import Combinations, OnPoints
-from xfts._core.modes.spectrum import whitener
-from xfts._core.modes.sums import lag_sums
+from xfts._core.modes.spaces import Basis, Combinations, OnPoints
+from xfts._core.modes.spectrum import span
+from xfts._core.modes.subspace import Search, Tolerance, space_to_test
+from xfts._core.modes.sums import BLOCKS
 
 T = TypeVar("T")
 
@@ -27,15 +28,12 @@ class Space:
     def __init__(self, tiles: Tiles, denoise: Wavelet | None) -> None:
         self.tiles, self.denoise = tiles, denoise
         self.run, self.plan, self.series = tiles.run, tiles.plan, tiles.series
-        self._coordinates: list[Ref[Array]] = []
 
     def scan(
         self, visit: Callable[[Ref[Array], Stretch], Ref[T]], after: Ref[object] | None = None
     ) -> list[Ref[T]]:
         """Return ``visit(coordinates, stretch)`` for each stretch."""
         stretches = self.plan.stretches
-        if self._coordinates:
-            return [visit(*pair) for pair in zip(self._coordinates, stretches, strict=True)]
         found = self.tiles.scan(lambda tile, s, _: visit(tile, stretches[s]), self.denoise, after)
         return [row[0] for row in found]
 
@@ -43,24 +41,47 @@ class Space:
         """Fit the series. A long one keeps ``n_blocks`` sets of lag products, in ``basis``."""
         run, series = self.run, self.series.result
         if self.plan.short:
-            (model,) = self.scan(
+            return self.scan(
                 lambda curves, at: run.call(
                     "eigenanalysis", _short_model, curves.result, series, at
                 )
-            )
-            return model
+            )[0]
 
         def add_up(curves: Ref[Array], at: Stretch) -> Ref[LongSums]:
             if basis is not None:
-                curves = run.on_tile("project", _product, curves.result, basis.result)
+                curves = run.on_tile("project", product, curves.result, basis.result)
             return run.on_tile("lag-products", _long_sums, curves.result, series, at, n_blocks)
 
         sums = run.total("lag-products-sum", self.scan(add_up, after=basis))
         return run.call("eigenanalysis", _long_model, series, sums.result)
 
+    @property
+    def keeps_blocks(self) -> bool:
+        """Whether a model in these coordinates can hold the lag products of every block."""
+        return self.plan.at_hand or self.plan.width <= self.plan.block_width
+
+    def narrowed(self, model: Ref[Model]) -> tuple[Self, Ref[Model]]:
+        """Return a space and a model with blocks to test in, which may have fewer coordinates."""
+        if self.keeps_blocks:
+            return self, model
+        basis = self.run.call("span", _leading_and_clear, model.result, self.plan.block_width)
+        return self, self.model(BLOCKS, basis)
+
+    def variance(self, model: Ref[Model]) -> Ref[Array]:
+        """Return the curves' total variance."""
+        return self.run.call("variance", _variance, model.result)
+
+    def errors(self, model: Ref[Model]) -> Ref[Array]:
+        """Return the relative errors of the model's eigenvalues."""
+        return self.run.call("eigenvalues", _errors, model.result)
+
     def on_points(self, model: Ref[Model]) -> Ref[OnPoints]:
         """Return the model's mean and modes on the points."""
         return self.run.call("eigenfunctions", _already_on_points, model.result)
+
+    def standard_errors(self, model: Ref[Model], jackknife: Ref[Jackknife]) -> Ref[Array]:
+        """Return the modes' standard errors (point, mode)."""
+        return self.run.call("standard-errors", _errors_on_points, jackknife.result)
 
     def express(self, functions: Ref[Array]) -> Ref[Array]:
         """Return the coordinates of (point, mode), with more rows for any part outside them."""
@@ -70,28 +91,72 @@ class Space:
         """Cut (point, mode) into its regions."""
         return [self.run.part(functions, region.points) for region in self.plan.regions]
 
-    def _project(self, functions: list[Ref[Array]], after: Ref[object]) -> list[Ref[Array]]:
-        """Multiply the curves by functions that are given by region; return that by stretch."""
+    def project(self, functions: list[Ref[Array]], after: Ref[object]) -> Ref[Array]:
+        """Multiply the curves by functions that are given by region."""
+        run = self.run
 
         def visit(tile: Ref[Array], _: int, region: int) -> Ref[Array]:
-            return self.run.on_tile("project", _product, tile.result, functions[region].result)
+            return run.on_tile("project", product, tile.result, functions[region].result)
 
-        found = self.tiles.scan(visit, self.denoise, after)
-        return [self.run.total("project-sum", row) for row in found]
+        rows = [
+            run.total("project-sum", row) for row in self.tiles.scan(visit, self.denoise, after)
+        ]
+        return run.call("project-sum", _stacked, results(rows))
 
-    def _combine(self, weights: list[Ref[Array]], after: Ref[object]) -> list[Ref[Combinations]]:
-        """Add the curves up with weights that are given by stretch; return that by region."""
+    def combine(self, weights: Ref[Array]) -> list[Ref[Combinations]]:
+        """Add the curves up with weights (curve, column); return that by region."""
+        by_stretch = self._by_stretch(weights)
 
         def visit(tile: Ref[Array], stretch: int, _: int) -> Ref[Combinations]:
-            own = weights[stretch].result
+            own = by_stretch[stretch].result
             return self.run.on_tile("combine", Combinations.of, tile.result, own)
 
-        found = self.tiles.scan(visit, self.denoise, after)
+        found = self.tiles.scan(visit, self.denoise, weights)
         return [self.run.total("combine-sum", column) for column in zip(*found, strict=True)]
 
+    def _by_stretch(self, values: Ref[Array]) -> list[Ref[Array]]:
+        """Cut an array with a row for each present curve."""
+        series, stretches = self.series.result, self.plan.stretches
+        return [self.run.call("select", _rows, values.result, series, at) for at in stretches]
 
-class GramSpace(Space):
-    """Wide curves in their own span, which their Gram matrix gives exactly."""
+
+class BasisSpace(Space):
+    """Wide curves in a basis of functions that are weighted sums of them."""
+
+    basis: Ref[Basis]
+
+    def scan(
+        self, visit: Callable[[Ref[Array], Stretch], Ref[T]], after: Ref[object] | None = None
+    ) -> list[Ref[T]]:
+        parts = self._by_stretch(self.coordinates())
+        return [visit(*pair) for pair in zip(parts, self.plan.stretches, strict=True)]
+
+    def coordinates(self) -> Ref[Array]:
+        """Return the coordinates of all present curves."""
+        return self.run.call("select", _coordinates, self.basis.result)
+
+    def model(self, n_blocks: int = 1, basis: Ref[Array] | None = None) -> Ref[Model]:
+        curves, series = self.coordinates().result, self.series.result
+        return self.run.call("eigenanalysis", _short_model, curves, series, self.plan.whole)
+
+    def on_points(self, model: Ref[Model]) -> Ref[OnPoints]:
+        weights = self.run.call("eigenfunctions", _mode_weights, self.basis.result, model.result)
+        parts = results(self.combine(weights))
+        return self.run.call("eigenfunctions", _joined, parts, self.series.result)
+
+    def standard_errors(self, model: Ref[Model], jackknife: Ref[Jackknife]) -> Ref[Array]:
+        run, name, n_modes = self.run, "standard-errors", self.plan.settings.n_modes
+        weights = run.call(name, _left_out, jackknife.result, model.result, self.basis.result)
+        parts = [run.call(name, _spread, part.result, n_modes) for part in self.combine(weights)]
+        return run.call(name, _stacked, results(parts))
+
+    def express(self, functions: Ref[Array]) -> Ref[Array]:
+        products = self.project(self.by_region(functions), functions).result
+        return self.run.call("project", _express, self.basis.result, products, functions.result)
+
+
+class GramSpace(BasisSpace):
+    """Short and wide curves in their own span, which their Gram matrix gives exactly."""
 
     def __init__(self, tiles: Tiles, denoise: Wavelet | None) -> None:
         super().__init__(tiles, denoise)
@@ -99,66 +164,71 @@ class GramSpace(Space):
         (grams,) = tiles.scan(
             lambda tile, *_: run.on_tile("gram-matrix", spaces.gram, tile.result), denoise
         )
-        gram = run.total("gram-matrix-sum", grams)
-        self._coordinates = [run.call("span", spaces.own_span, gram.result)]
-
-    def on_points(self, model: Ref[Model]) -> Ref[OnPoints]:
-        run, (coordinates,) = self.run, self._coordinates
-        weights = run.call("eigenfunctions", _mode_weights, coordinates.result, model.result)
-        parts = results(self._combine([weights], weights))
-        return run.call("eigenfunctions", _joined, parts, self.series.result)
-
-    def express(self, functions: Ref[Array]) -> Ref[Array]:
-        run, (coordinates,) = self.run, self._coordinates
-        (products,) = self._project(self.by_region(functions), functions)
-        inside = run.call("project", spaces.in_span, coordinates.result, products.result)
-        return run.call("project", spaces.extend, inside.result, functions.result)
+        self.basis = run.call("span", Basis.of_gram, run.total("gram-matrix-sum", grams).result)
 
 
-class SketchSpace(Space):
-    """Long and wide curves in a leading subspace, from two randomised power steps."""
+class Subspace(BasisSpace):
+    """Long and wide curves in a subspace that a search finds, in a bounded number of passes."""
 
     def __init__(self, tiles: Tiles, denoise: Wavelet | None) -> None:
         super().__init__(tiles, denoise)
-        run, rank, series = self.run, self.plan.sketch_rank, self.series.result
-        basis = [run.call("sketch", _probe, series, region, rank) for region in self.plan.regions]
-        ready: Ref[object] = self.series
-        for _ in range(2):
-            self._combined = self._combine(*self._orthonormal(self._project(basis, ready)))
-            functions = [run.call("select", _functions, part.result) for part in self._combined]
-            basis, ready = self._orthonormal(functions)
-        self._basis, self._coordinates = basis, self._project(basis, ready)
+        run, plan, series = self.run, self.plan, self.series.result
+        weights = run.call("search", _first_weights, series, plan.sketch_rank)
+        parts = self.combine(weights)
+        variances = [run.call("variance", _region_variance, p.result, series) for p in parts]
+        self._variance = run.total("variance", variances)
+        variance = self._variance.result
+        images = self._images(parts)
+        search = run.call("search", _start, series, plan.whole, weights.result, images.result)
+        for _ in range(plan.n_steps - 1):
+            weights = run.call("search", _next_weights, search.result, plan.tolerance, variance)
+            if weights.skipped:
+                break
+            images = self._images(self.combine(weights))
+            stepped = run.call("search", Search.step, search.result, weights.result, images.result)
+            search = run.always("search", _latest, search.result, stepped.result)
+        self._search = search
+        self.basis = run.call("select", _basis, search.result)
 
-    def _orthonormal(self, parts: list[Ref[Array]]) -> tuple[list[Ref[Array]], Ref[Array]]:
-        """Return the parts of an orthonormal basis of the stacked parts, and their transform."""
-        run = self.run
-        squares = [run.call("sketch", spaces.inner, part, part) for part in results(parts)]
-        transform = run.call("sketch", whitener, run.total("sketch-sum", squares).result)
-        return [
-            run.call("sketch", _product, p, transform.result) for p in results(parts)
-        ], transform
+    def _images(self, parts: list[Ref[Combinations]]) -> Ref[Array]:
+        """Return the curves' inner products with their own combinations."""
+        functions = [self.run.call("select", _functions, part.result) for part in parts]
+        return self.project(functions, self.run.call("wait", len, results(functions)))
 
-    def on_points(self, model: Ref[Model]) -> Ref[OnPoints]:
-        pairs = zip(results(self._basis), results(self._combined), strict=True)
-        parts = [self.run.call("eigenfunctions", _from_basis, *p, model.result) for p in pairs]
-        return self.run.call("eigenfunctions", _joined, results(parts), self.series.result)
+    def narrowed(self, model: Ref[Model]) -> tuple[Self, Ref[Model]]:
+        space = copy.copy(self)
+        space.basis = self.run.call(
+            "span", _plain_and_clear, self._search.result, self._variance.result
+        )
+        return space, space.model()
 
-    def express(self, functions: Ref[Array]) -> Ref[Array]:
-        run = self.run
-        pairs = zip(results(self._basis), results(self.by_region(functions)), strict=True)
-        inside = run.total("project-sum", [run.call("project", spaces.inner, *p) for p in pairs])
-        return run.call("project", spaces.extend, inside.result, functions.result)
+    def variance(self, model: Ref[Model]) -> Ref[Array]:
+        return self._variance
+
+    def errors(self, model: Ref[Model]) -> Ref[Array]:
+        return self.run.call("eigenvalues", _search_errors, self._search.result)
 
 
 def make_space(tiles: Tiles, denoise: Wavelet | None) -> Space:
     """Return the space that the plan calls for."""
-    kinds = {Route.POINTS: Space, Route.GRAM: GramSpace, Route.SKETCH: SketchSpace}
+    kinds = {Route.POINTS: Space, Route.GRAM: GramSpace, Route.SUBSPACE: Subspace}
     return kinds[tiles.plan.route](tiles, denoise)
 
 
-def _product(left: Array, right: Array) -> Array:
-    product: Array = left @ right
-    return product
+def product(left: Array, right: Array) -> Array:
+    """Multiply two matrices."""
+    result: Array = left @ right
+    return result
+
+
+def _stacked(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.vstack(parts)
+
+
+def _rows(values: Array, series: Series, stretch: Stretch) -> Array:
+    present = series.survey.present
+    first = np.count_nonzero(present[: stretch.rows.start])
+    return values[first : first + np.count_nonzero(present[stretch.rows])]
 
 
 def _short_model(curves: Array, series: Series, stretch: Stretch) -> Model:
@@ -168,36 +238,94 @@ def _short_model(curves: Array, series: Series, stretch: Stretch) -> Model:
 
 
 def _long_sums(curves: Array, series: Series, stretch: Stretch, n_blocks: int) -> LongSums:
-    columns = curves if series.settings.bootstrap else curves.reshape(-1, 1)
-    lagged = lag_sums(curves, series.times(stretch, n_blocks), series.settings.kernel.lags)
-    return LongSums(lagged, spaces.inner(columns, columns))
+    return LongSums.of(curves, series.times(stretch, n_blocks), series.settings, series.size)
 
 
 def _long_model(series: Series, sums: LongSums) -> Model:
-    rounding = series.survey.rounding_variance
-    return LongModel(series.settings, rounding, sums.lagged, sums.squares).fitted()
+    return LongModel(series.settings, series.survey.rounding_variance, sums).fitted()
+
+
+def _leading_and_clear(model: Model, width: int) -> Array:
+    return space_to_test(model, span(model.covariance, width)[1], float(model.variance))
+
+
+def _variance(model: Model) -> Array:
+    return model.variance
+
+
+def _errors(model: Model) -> Array:
+    return model.spectrum.errors
 
 
 def _already_on_points(model: Model) -> OnPoints:
-    return OnPoints(model.centre, model.spectrum.vectors, model.variance)
+    return OnPoints(model.centre, model.spectrum.vectors)
 
 
-def _mode_weights(coordinates: Array, model: Model) -> Array:
-    return _product(spaces.duals(coordinates), model.spectrum.vectors)
+def _errors_on_points(jackknife: Jackknife) -> Array:
+    left_out = jackknife.aligned()
+    return standard_errors(left_out, left_out.shape[-1])
+
+
+def _coordinates(basis: Basis) -> Array:
+    return basis.coordinates
+
+
+def _mode_weights(basis: Basis, model: Model) -> Array:
+    return product(basis.weights, model.spectrum.vectors)
 
 
 def _joined(regions: list[Combinations], series: Series) -> OnPoints:
-    return spaces.on_points(regions, series.size)
+    mean = np.concatenate([region.sums for region in regions]) / series.size
+    return OnPoints(mean, np.vstack([region.functions for region in regions]))
 
 
-def _probe(_: Series, region: Grid, rank: int) -> Array:
-    # The seed is fixed so that eigen(), which takes none, gives the same result each time.
-    return np.random.default_rng(region.start).normal(size=(region.size, rank))
+def _left_out(jackknife: Jackknife, model: Model, basis: Basis) -> Array:
+    assert isinstance(model, ShortModel)
+    return jackknife.weights(model, basis)
+
+
+def _spread(part: Combinations, n_modes: int) -> Array:
+    return standard_errors(part.functions, n_modes)
+
+
+def _express(basis: Basis, products: Array, functions: Array) -> Array:
+    return spaces.extend(inner(basis.weights, products), functions)
+
+
+def _first_weights(series: Series, rank: int) -> Array:
+    return Search.first_weights(series.size, rank)
+
+
+def _region_variance(part: Combinations, series: Series) -> Array:
+    return np.asarray(np.sum(part.squares / series.size - (part.sums / series.size) ** 2))
 
 
 def _functions(part: Combinations) -> Array:
     return part.functions
 
 
-def _from_basis(basis: Array, combined: Combinations, model: Model) -> Combinations:
-    return replace(combined, functions=basis @ model.spectrum.vectors)
+def _start(series: Series, whole: Stretch, weights: Array, images: Array) -> Search:
+    survey = series.survey
+    positions = whole.positions(survey.present)
+    return Search.start(series.settings, survey.rounding_variance, positions, weights, images)
+
+
+def _next_weights(search: Search, tolerance: Tolerance, variance: Array) -> Array | Skip:
+    return SKIP if search.is_done(tolerance, float(variance)) else search.next_weights()
+
+
+def _latest(search: Search, stepped: Search | Skip) -> Search:
+    return search if stepped is SKIP else stepped
+
+
+def _basis(search: Search) -> Basis:
+    return search.basis
+
+
+def _plain_and_clear(search: Search, variance: Array) -> Basis:
+    plain = np.eye(search.model.width, search.n_plain)
+    return search.basis.times(space_to_test(search.model, plain, float(variance)))
+
+
+def _search_errors(search: Search) -> Array:
+    return search.errors

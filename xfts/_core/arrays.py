@@ -11,6 +11,18 @@ EPS = float(np.finfo(np.float64).eps)
 EPS32 = float(np.finfo(np.float32).eps)
 
 
+def inner(left: Array, right: Array) -> Array:
+    """Return ``left' right``, for matrices or stacks of them."""
+    product: Array = left.mT @ right
+    return product
+
+
+def squared_norms(vectors: Array) -> Array:
+    """Return the sum of squares along the last axis."""
+    squares: Array = np.einsum("...i,...i->...", vectors, vectors)
+    return squares
+
+
 def ratio(numerator: npt.ArrayLike, denominator: npt.ArrayLike, default: float = 0.0) -> Array:
     """Return ``numerator / denominator``, and ``default`` where the denominator is zero."""
     top, bottom = np.broadcast_arrays(numerator, denominator)

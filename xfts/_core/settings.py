@@ -19,6 +19,8 @@ class Bootstrap:
     seed: int
     block: int = 1
     batch_size: int | None = None
+    min_strength: float = 0.02
+    keep_null: bool = True
 
     @property
     def scheme(self) -> Scheme:
@@ -40,6 +42,13 @@ class Settings:
     bootstrap: Bootstrap | None = None
     wavelet: Wavelet = DEFAULT_WAVELET
     refuse_holes: bool = False
+    standard_errors: bool = False
+    outliers: str = "warn"
+
+    @property
+    def block(self) -> int:
+        """The fewest consecutive curves that a block of time may hold."""
+        return self.bootstrap.block if self.bootstrap else 2 * self.kernel.lags[0] - 1
 
     @property
     def lag_sets(self) -> dict[int | None, Fraction]:

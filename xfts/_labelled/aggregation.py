@@ -7,8 +7,7 @@ import xarray as xr
 
 from xfts._core.curves.grid import as_finite
 from xfts._labelled.common.arguments import Window, check_window
-from xfts._labelled.common.calendar import Calendar
-from xfts._labelled.common.layout import check_values, find_time, sorter, subject_of
+from xfts._labelled.common.layout import Layout, find_time
 from xfts._labelled.common.storage import (
     FORMAT,
     WINDOW_LENGTH,
@@ -16,17 +15,17 @@ from xfts._labelled.common.storage import (
     regular_chunks,
     savable_coords,
 )
+from xfts._labelled.common.values import readable, subject_of
 
 
 def aggregate(curves: xr.DataArray, window: Window, time: Hashable | None) -> xr.DataArray:
     """Return ``sum_s window[s] Y[t - s]`` for each ``t`` that has a whole window."""
-    check_values(curves)
+    curves = readable(curves)
     weights, time = check_window("window", window), find_time(curves, time)
-    if (order := sorter(curves.indexes.get(time), time, is_time=True)) is not None:
+    layout = Layout(curves, (), (time,), ())
+    if (np.diff(order := layout.order(time)) < 0).any():
         curves = curves.isel({time: order})
-    size, back = curves.sizes[time], weights.size - 1
-    steps = Calendar.of(curves.indexes.get(time), time).steps
-    steps = np.arange(size) if steps is None else steps
+    size, back, steps = curves.sizes[time], weights.size - 1, layout.positions
     whole = np.flatnonzero(steps[back:] - steps[: max(size - back, 0)] == back)
     if not whole.size:
         raise ValueError(

@@ -10,7 +10,7 @@ from xfts._chunked.curvewise import Curves
 from xfts._chunked.engine.limits import require_memory
 from xfts._core.curves.density import default_bounds, root_densities
 from xfts._labelled.common.arguments import check_wavelet, whole_number
-from xfts._labelled.common.layout import DimLike, Layout, check_values, existing_dims
+from xfts._labelled.common.layout import DimLike, Layout, existing_dims
 from xfts._labelled.common.notices import warn
 from xfts._labelled.common.storage import (
     description,
@@ -18,6 +18,7 @@ from xfts._labelled.common.storage import (
     regular_chunks,
     savable_coords,
 )
+from xfts._labelled.common.values import readable
 
 
 def sqrt_density(
@@ -28,7 +29,7 @@ def sqrt_density(
     wavelet: tuple[str, int | None],
 ) -> xr.DataArray:
     """Return the root density of the samples along ``dim``, for each entry of the rest."""
-    check_values(samples)
+    samples = readable(samples)
     pooled = existing_dims(samples, dim, "dim")
     rest = tuple(name for name in samples.dims if name not in pooled)
     coords = savable_coords(samples, rest)
@@ -77,7 +78,7 @@ def _bounds(samples: xr.DataArray, bounds: tuple[float, float] | None) -> tuple[
 
 def to_density(roots: xr.DataArray, dim: Hashable) -> xr.DataArray:
     """Return the square of each root, scaled to integrate to one."""
-    check_values(roots)
+    roots = readable(roots)
     existing_dims(roots, dim, "dim")
     if dim not in roots.indexes or roots[dim].dtype.kind not in "iuf":
         raise ValueError(f"A density needs numbers along {dim!r}. Assign that coordinate first.")

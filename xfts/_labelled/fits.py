@@ -10,15 +10,16 @@ from xfts._chunked.engine.chunks import Data, is_lazy
 from xfts._core.arrays import Array
 from xfts._core.curves.grid import Grid
 from xfts._core.curves.survey import whole_weights
-from xfts._labelled.common.arguments import Missing, check_missing, whole_number
-from xfts._labelled.common.holes import count_holes
-from xfts._labelled.common.layout import Layout, align, check_values, subject_of
+from xfts._labelled.common.arguments import Missing, OutlierRule, check_rules, whole_number
+from xfts._labelled.common.holes import count_holes, screened
+from xfts._labelled.common.layout import Layout, align
 from xfts._labelled.common.storage import (
     refuse_broadcast,
     refuse_clashes,
     savable_coord,
     savable_coords,
 )
+from xfts._labelled.common.values import check_same_units, readable, subject_of
 
 
 def layout_of(fit: xr.Dataset) -> Layout:
@@ -70,12 +71,15 @@ def _rebuild(scores: Array, mean: Array, functions: Array, used: Array) -> Array
     return curves
 
 
-def transform(fit: xr.Dataset, curves: xr.DataArray, missing: Missing) -> xr.DataArray:
+def transform(
+    fit: xr.Dataset, curves: xr.DataArray, missing: Missing, rule: OutlierRule
+) -> xr.DataArray:
     """Return the scores of any curves on the fit's points."""
     if not isinstance(curves, xr.DataArray):
         raise TypeError(f"transform needs a DataArray of curves, not a {type(curves).__name__}.")
-    check_missing(missing)
-    check_values(curves)
+    check_rules(missing, rule)
+    curves = readable(curves)
+    check_same_units(curves, fit.mean_curve.attrs.get("units"))
     refuse_clashes(curves, {"mode", "scores"})
     curves = xr.DataArray(curves.variable, savable_coords(curves, curves.dims), name=curves.name)
     fit = _matching_series(fit, curves)
@@ -91,12 +95,13 @@ def transform(fit: xr.Dataset, curves: xr.DataArray, missing: Missing) -> xr.Dat
     # Nothing here needs time, so the curves stay in their own order, whatever it is.
     layout = Layout(fit.drop_dims(own.time), own.series, (), own.curve)
     data = layout.pack(curves, own.series, rest, own.curve)
-    tiles = Curves(data, again=missing == "raise")
+    tiles = Curves(data, again="raise" in (missing, rule))
     mean, functions = packed_modes(fit, layout)
     weights = layout.pack(fit.weights, own.series, own.curve)
-    if missing == "raise" or not (is_lazy(data) or is_lazy(weights)):
-        weights, _ = count_holes(tiles, weights, subject_of(curves), 0, missing)
-    step = partial(project, layout.grid)
+    if "raise" in (missing, rule) or not (is_lazy(data) or is_lazy(weights)):
+        places = Layout(curves, own.series, rest, own.curve, is_series=False)
+        weights, _ = count_holes(tiles, weights, places, subject_of(curves), missing, rule)
+    step = partial(project, layout.grid, rule)
     scores = tiles.map("transform", step, fit.sizes["mode"], (mean, functions, weights))
 
     coords = savable_coords(curves, own.series + rest) | {
@@ -122,9 +127,13 @@ def _matching_series(fit: xr.Dataset, curves: xr.DataArray) -> xr.Dataset:
     return fit
 
 
-def project(grid: Grid, curves: Array, mean: Array, functions: Array, weights: Array) -> Array:
+def project(
+    grid: Grid, rule: str, curves: Array, mean: Array, functions: Array, weights: Array
+) -> Array:
     """Return the scores (curve, mode) of whole curves, which may have holes."""
     unmasked = whole_weights(weights) > 0
-    centred = grid.mend(curves, unmasked, mean) - np.where(unmasked, mean, 0.0)
+    centred = grid.mend(screened(rule, curves, weights), unmasked, mean) - np.where(
+        unmasked, mean, 0.0
+    )
     scores: Array = centred @ np.where(unmasked, functions * weights, 0.0).T
     return scores

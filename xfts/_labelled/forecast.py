@@ -18,6 +18,7 @@ from xfts._labelled import analysis, fits
 from xfts._labelled.common.arguments import fraction, whole_number
 from xfts._labelled.common.layout import Layout, find_time
 from xfts._labelled.common.notices import require_extra
+from xfts._labelled.common.request import Request
 from xfts._labelled.common.storage import description, refuse_clashes, savable_coord
 
 
@@ -26,7 +27,7 @@ def forecast(
     steps: int,
     n_modes: int | None,
     coverage: float,
-    request: analysis.Request,
+    request: Request,
 ) -> xr.Dataset:
     """Return the next ``steps`` curves, with a pointwise band."""
     steps, coverage = whole_number("steps", steps), fraction("coverage", coverage)

@@ -20,47 +20,50 @@ from xfts._core.curves.survey import (
 from xfts._core.curves.wavelets import Transform, Wavelet, shrink, universal_threshold
 from xfts._labelled import analysis
 from xfts._labelled.common import arguments
-from xfts._labelled.common.holes import count_holes
-from xfts._labelled.common.layout import Layout, relabelled, subject_of
-from xfts._labelled.common.storage import description, refuse_broadcast, refuse_clashes
+from xfts._labelled.common.holes import count_holes, screened
+from xfts._labelled.common.layout import Layout, relabelled
+from xfts._labelled.common.request import COUNTS, Request
+from xfts._labelled.common.storage import description, provenance, refuse_broadcast, refuse_clashes
+from xfts._labelled.common.values import readable, subject_of
 
 _COEFFICIENT = ("coefficient",)
 
 
 def decompose(
-    curves: xr.DataArray, wavelet: str, level: int | None, request: analysis.Request
+    curves: xr.DataArray, wavelet: str, level: int | None, request: Request
 ) -> xr.Dataset:
     """Return the coefficients of the weighted curves."""
+    curves, rule = readable(curves), request.outliers
     layout = Layout.of(curves, request.time, request.dim)
-    needed = {"coefficient", "coefficients", "wavelet_level", "weights", "n_filled", "n_absent"}
-    refuse_clashes(curves, needed)
-    arguments.check_missing(request.missing)
+    refuse_clashes(curves, {"coefficient", "coefficients", "wavelet_level", "weights", *COUNTS})
+    arguments.check_rules(request.missing, rule)
     grid, series = layout.grid, layout.series
     transform = Transform(arguments.check_wavelet(wavelet, level, grid.shape), grid.shape)
 
     tiles = Curves(layout.pack(curves, series, layout.time, layout.curve), again=True)
     given = layout.weights(request.weights)
-    points = tiles.sum("survey", _survey, (2, grid.size), [given])
+    points = tiles.sum("survey", partial(_survey, rule), (2, grid.size), [given])
     weights = map_series("weights", _normalised_weights, [points, given], (grid.size,))
-    weights, holes = count_holes(tiles, weights, subject_of(curves), layout.n_gaps, request.missing)
-    step = partial(_forward, grid, transform)
+    weights, holes = count_holes(tiles, weights, layout, subject_of(curves), request.missing, rule)
+    step = partial(_forward, rule, grid, transform)
     coefficients = tiles.map("decompose", step, grid.size, [weights, points])
 
     attrs = description(curves.attrs)
     variables = {
         "coefficients": layout.unpack(coefficients, series, layout.time, _COEFFICIENT, attrs=attrs),
         "weights": layout.unpack(weights, series, layout.curve),
-        "n_filled": layout.unpack(holes[:, 0], series),
-        "n_absent": layout.unpack(holes[:, 1], series),
+        **{name: layout.unpack(holes[name], series) for name in COUNTS},
     }
-    for name in ("weights", "n_filled", "n_absent"):
+    for name in ("weights", *COUNTS):
         variables[name].attrs["long_name"] = analysis.VARIABLES[name][1]
     coords = layout.coords(curves.dims)
     coords["wavelet_level"] = xr.Variable(_COEFFICIENT, transform.levels)
-    record = {"wavelet": wavelet, "level": transform.wavelet.depth(grid.shape)}
+    record = {"outliers": rule, "wavelet": wavelet, "level": transform.wavelet.depth(grid.shape)}
     if len(layout.curve) > 1:
-        record["field_dims"] = [str(dim) for dim in layout.curve]
-    return xr.Dataset(variables, coords, analysis.provenance(curves) | record)
+        record["field_dims"] = ",".join(
+            map(str, layout.curve)
+        )  # Classic netCDF has no lists of text.
+    return xr.Dataset(variables, coords, provenance(curves) | record)
 
 
 def threshold(dataset: xr.Dataset, value: float | str, mode: str) -> xr.Dataset:
@@ -97,7 +100,7 @@ def reconstruct(dataset: xr.Dataset) -> xr.DataArray:
     return xr.DataArray(variable, layout.coords(*groups), name=dataset.attrs.get("variable"))
 
 
-def fit(dataset: xr.Dataset, request: analysis.Request) -> xr.Dataset:
+def fit(dataset: xr.Dataset, request: Request) -> xr.Dataset:
     """Fit the curves that the coefficients stand for, with the Dataset's wavelet and weights."""
     layout, transform = read(dataset)
     if not layout.time:
@@ -105,13 +108,18 @@ def fit(dataset: xr.Dataset, request: analysis.Request) -> xr.Dataset:
     if given := [name for name in ("time", "dim", "weights") if getattr(request, name) is not None]:
         raise ValueError(f"A wavelet Dataset has its own {given[0]}. Pass it to decompose instead.")
     place = {"time": layout.time[0], "dim": layout.curve, "weights": dataset.weights}
+    # Thresholding leaves a few large values among many zeros, and decompose has already looked.
+    request = replace(request, outliers="ignore") if request.outliers == "warn" else request
     result = analysis.fit(
         reconstruct(dataset), replace(request, wavelet=transform.wavelet, **place)
     )
     kept = ("wavelet", "level", "threshold", "threshold_mode")
     result.attrs |= {name: dataset.attrs[name] for name in kept if name in dataset.attrs}
-    if "n_filled" in dataset:
-        result["n_filled"] = relabelled(dataset.n_filled)
+    for name in {"n_filled", "n_patchy"} & dataset.data_vars.keys():
+        result[name] = relabelled(dataset[name])
+    if "n_outliers" in dataset and request.outliers == "ignore":
+        result["n_outliers"] = relabelled(dataset.n_outliers)
+        result.attrs["outliers"] = dataset.attrs.get("outliers", "warn")
     return result
 
 
@@ -123,8 +131,9 @@ def read(dataset: xr.Dataset) -> tuple[Layout, Transform]:
     time = tuple(dim for dim in own if dim not in weighted + _COEFFICIENT)
     curve: tuple[Hashable, ...] = tuple(dim for dim in weighted if dim not in own)
     # The transform of a field depends on the order of its axes, which a transpose would hide.
-    if set(stored := tuple(dataset.attrs.get("field_dims", ()))) == set(curve):
-        curve = stored
+    stored = dataset.attrs.get("field_dims", ())
+    if set(names := tuple(stored.split(",") if isinstance(stored, str) else stored)) == set(curve):
+        curve = names
     layout = Layout(dataset, series, time, curve)
     wavelet = Wavelet(dataset.attrs["wavelet"], int(dataset.attrs["level"]))
     transform, levels = Transform(wavelet, layout.grid.shape), dataset.wavelet_level
@@ -139,8 +148,9 @@ def read(dataset: xr.Dataset) -> tuple[Layout, Transform]:
     return layout, transform
 
 
-def _survey(curves: Array, weights: Array) -> Array:
-    counts = Counts.of(curves, checked_weights(weights))
+def _survey(rule: str, curves: Array, weights: Array) -> Array:
+    weights = checked_weights(weights)
+    counts = Counts.of(screened(rule, curves, weights), weights)
     return np.stack([counts.by_point, counts.sums])
 
 
@@ -149,9 +159,9 @@ def _normalised_weights(points: Array, weights: Array) -> Array:
 
 
 def _forward(
-    grid: Grid, transform: Transform, curves: Array, weights: Array, points: Array
+    rule: str, grid: Grid, transform: Transform, curves: Array, weights: Array, points: Array
 ) -> Array:
-    mended = grid.mend(curves, weights > 0, ratio(points[1], points[0]))
+    mended = grid.mend(screened(rule, curves, weights), weights > 0, ratio(points[1], points[0]))
     return transform.forward(mended * np.sqrt(weights))
 
 

@@ -12,7 +12,7 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from xfts._core.arrays import Array
-from xfts._labelled.common.calendar import as_dates, wall_clock
+from xfts._labelled.common.dates import as_dates, wall_clock
 from xfts._labelled.common.layout import Dims, Labelled
 
 

@@ -14,11 +14,13 @@ MAX_FILLED_SHARE = 0.25
 class Grid:
     """A box of points: the ascending positions along each axis, in mean steps of that axis.
 
-    ``points`` is the box's place among the points of the whole flattened curve.
+    ``points`` is the box's place among the points of the whole flattened curve. Along the
+    ``unordered`` axes, such as one of station names, no point is any other's neighbour.
     """
 
     axes: tuple[Array, ...]
     start: int = 0
+    unordered: tuple[int, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,7 +46,8 @@ class Grid:
         count = math.ceil(self.shape[axis] / max(limit // stride, 1))
         regions, start = [], self.start
         for part in np.array_split(self.axes[axis], count):
-            regions += Grid((*self.axes[:axis], part, *self.axes[axis + 1 :]), start).regions(limit)
+            axes = (*self.axes[:axis], part, *self.axes[axis + 1 :])
+            regions += Grid(axes, start, self.unordered).regions(limit)
             start += len(part) * stride
         return regions
 
@@ -59,6 +62,8 @@ class Grid:
         holes = np.nonzero(~known & unmasked.reshape(self.shape))
         total, weight = np.zeros((2, holes[0].size))
         for axis, positions in enumerate(self.axes, start=1):
+            if axis - 1 in self.unordered:
+                continue
             index = np.arange(len(positions), dtype=np.int32)
             index = index.reshape(-1, *[1] * (field.ndim - 1 - axis))
             before = np.maximum.accumulate(np.where(known, index, -1), axis)

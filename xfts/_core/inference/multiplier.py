@@ -9,34 +9,31 @@ biases the statistic when the noise has many dimensions. A constant extra coordi
 squared size, undoes it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from xfts._core.arrays import Array
+from xfts._core.arrays import Array, inner, ratio
 from xfts._core.inference.schemes import Stream
-from xfts._core.modes.kernel import Terms, on_calendar
-from xfts._core.modes.model import LongModel, Model, ShortModel
-from xfts._core.modes.sums import LagSums, Times, lag_sums
+from xfts._core.modes.grams import Gram, block_products
+from xfts._core.modes.kernel import Terms, on_calendar, times
+from xfts._core.modes.model import Model, ShortModel
+from xfts._core.modes.sums import BLOCKS
 
-SHORT_BLOCKS = 128
-LONG_BLOCKS = 64
-_PANEL = 512
 _MOST_VALUES = 2**24
-
-
-def assign_blocks(ranks: Array, size: int, most: int, shortest: int) -> Array:
-    """Return the block of each curve, given its rank among all ``size`` present curves."""
-    blocks: Array = ranks * max(min(most, size // shortest), 1) // size
-    return blocks
 
 
 @dataclass(frozen=True, eq=False)
 class MultiplierNull:
-    """The null distribution of one test, from ``H`` as (lag set, block, block)."""
+    """The null distribution of one test, from ``H`` as (lag set, block, block).
+
+    Each lag set's replicates are scaled by its ``inflation``, which is 1 but for anomalies.
+    """
 
     forms: Array
     stream: Stream
+    inflation: Array
     refitted = False
 
     @property
@@ -47,116 +44,123 @@ class MultiplierNull:
 
     def sample(self, replicates: range) -> Array:
         """Return the statistics (replicate, lag set)."""
-        out = []
+        out, size, shared = [], self.forms.shape[1], replace(self.stream, series=0)
         for start in range(0, len(replicates), 1024):
-            signs = self.stream.signs(replicates[start : start + 1024], self.forms.shape[1])
+            signs = shared.signs(replicates[start : start + 1024], size) * self.stream.flips(size)
             out.append(np.einsum("sbg,bg->bs", signs @ self.forms, signs))
-        return np.concatenate(out)
+        sample: Array = np.concatenate(out) * self.inflation
+        return sample
 
 
 class Multiplier:
-    """The multiplier tests of one series."""
+    """``H`` of one lag set, for any number of modes.
 
-    def __init__(self, model: Model, shortest_block: int) -> None:
-        self._forms = [
-            _form(model, terms, spectrum.vectors, shortest_block)
-            for terms, spectrum in zip(model.lag_sets, model.spectra, strict=True)
-        ]
+    ``shifts`` (..., lag) is the multiple of the covariance that anomalies took from each lag.
+    """
 
-    def null(self, stream: Stream) -> MultiplierNull:
-        """Return the null distribution for ``stream.d0`` modes."""
-        return MultiplierNull(np.stack([form.at(stream.d0) for form in self._forms]), stream)
+    def __init__(self, model: Model, lag_set: int, shifts: Array) -> None:
+        self._model, self._terms, self._shifts = model, model.lag_sets[lag_set], shifts
+        self._left = model.spectra[lag_set].vectors
+        self._right = model.modes(self._terms, reverse=True).vectors
+
+    def form(self, d0: int, *, unblur: bool = False) -> Array:
+        """Return ``H`` for ``d0`` modes.
+
+        Broad noise blurs each mode with a part of every curve's own noise. The curve's residual
+        then follows the mode's scores, which ``unblur`` corrects.
+        """
+        model = self._model
+        if isinstance(model, ShortModel) and model.allows_gram and (unblur or self._is_wide):
+            return self._from_grams(model, d0, unblur)
+        return self._products.form(d0)
+
+    @property
+    def _is_wide(self) -> bool:
+        """Whether Gram matrices are cheaper, by rough counts: they are made anew for each test."""
+        size, width, n_lags = self._model.size, self._model.width, len(self._terms.lags)
+        values = BLOCKS * n_lags * width**2
+        return values > _MOST_VALUES or 4 * BLOCKS * values > size**2 * (width + 150 * n_lags + 300)
+
+    @cached_property
+    def _products(self) -> "_Products":
+        return _Products(self._model, self._terms, self._left, self._right, self._shifts)
+
+    def _from_grams(self, model: ShortModel, d0: int, unblur: bool) -> Array:
+        terms = self._terms
+        earlier = _projected(model, self._left[:, :d0], terms if unblur else None, reverse=False)
+        later = _projected(model, self._right[:, :d0], terms if unblur else None, reverse=True)
+        if self._shifts.any():
+            weights = np.column_stack([terms.weights @ self._shifts, terms.weights])
+            terms = Terms((0, *terms.lags), weights, terms.reach)
+        return block_products(earlier, later, terms, model.member)
 
 
-def _form(model: Model, terms: Terms, left: Array, shortest: int) -> "_FromProducts | _FromGrams":
-    """Return the cheaper way to one lag set's ``H``."""
-    sides = terms, left, model.modes(terms, reverse=True).vectors
-    if isinstance(model, LongModel):
-        return _FromProducts(model, model.sums, *sides)
-    assert isinstance(model, ShortModel)
-    blocks = assign_blocks(np.arange(model.size), model.size, SHORT_BLOCKS, shortest)
-    times = Times(model.positions, blocks, model.positions[-1] + 1 - terms.reach)
-    count, width, n_lags = blocks[-1] + 1, model.centre.size, len(terms.lags)
-    # Rough operation counts. Products are turned once, but Gram matrices made for each test.
-    values = count * n_lags * width**2
-    grams = 3 * np.ptp(model.positions) ** 2 * (4 * width + 2 * count + 30 * n_lags)
-    if values > _MOST_VALUES or values * (4 * width + count) > grams:
-        return _FromGrams(model, times, *sides)
-    return _FromProducts(model, lag_sums(model.curves, times, terms.lags), *sides)
+def _projected(model: ShortModel, modes: Array, terms: Terms | None, *, reverse: bool) -> Gram:
+    """Return the Gram matrix of the residuals. Given the modes' ``terms``, unblur it."""
+    scores = model.calendar @ modes
+    energies = (model.gram.diagonal() - np.sum(scores**2, axis=1)).clip(min=0)
+    size = np.sqrt(energies.sum() / (model.size * (model.size - 1)))
+    constant = on_calendar(np.full((model.size, 1), size), model.positions)
+    left, right = [scores, constant], [-scores, constant]
+    if terms is not None and modes.size:
+        # A mode is the sum of the curves with these weights, by its own eigenvalue equation.
+        there, back = (terms.advance, terms.delay) if reverse else (terms.delay, terms.advance)
+        weights = back(times(model.gram, there(scores[:, None]))).sum(axis=1)
+        weights = ratio(weights, np.sum(weights * scores, axis=0))
+        own = energies[:, None] * weights
+        left += [scores, own]
+        right += [own - scores @ inner(weights, own), scores]
+    return Gram(model.gram, np.hstack(left), np.hstack(right))
 
 
-class _FromProducts:
+class _Products:
     """``H`` from the blocks' lag products, for curves with few coordinates.
 
     In bases that start with the modes, a projection only drops rows and columns.
     """
 
     def __init__(
-        self, model: Model, sums: LagSums, terms: Terms, left: Array, right: Array
+        self, model: Model, terms: Terms, left: Array, right: Array, shifts: Array
     ) -> None:
-        bases, self._constants = [], []
+        rotations, self._constants = [], []
         for modes in (left, right):
-            basis = np.eye(len(modes) + 1)
-            basis[:-1, :-1] = inner = np.linalg.qr(modes, mode="complete")[0]
-            variances = np.einsum("ij,ij->j", inner, model.covariance @ inner).clip(min=0)
-            self._constants.append(np.sqrt(np.cumsum(variances[::-1])[::-1] / (model.size - 1)))
-            bases.append(basis)
-        self._products = np.empty((len(sums.products), len(terms.weights), *bases[0].shape))
-        # Centring is itself a change of basis, of the added coordinate.
-        for basis in bases:
-            basis[-1, :-1] = -sums.mean @ basis[:-1, :-1]
-        for out, block in zip(self._products, sorted(sums.products), strict=True):
-            np.matmul(bases[0].T @ terms.mix(sums.products[block]), bases[1], out=out)
-        self._n_modes = left.shape[1]
-        self._inner = _inner_products(self._products[..., self._n_modes : -1, self._n_modes : -1])
+            rotations.append(rotation := np.linalg.qr(modes, mode="complete")[0])
+            variances = np.sum(rotation * (model.covariance @ rotation), axis=-2).clip(min=0)
+            left_over = np.flip(np.flip(variances, -1).cumsum(axis=-1), -1)
+            self._constants.append(np.sqrt(left_over / (model.size - 1)))
+        self._products = model.block_moments(terms, rotations[0], rotations[1], shifts)
 
-    def at(self, d0: int) -> Array:
+    def form(self, d0: int) -> Array:
         """Return ``H`` for ``d0`` modes."""
-        products, past = self._products, min(self._n_modes, self._products.shape[-1] - 1)
-        left, right = (constants[d0] for constants in self._constants)
-        borders = (
-            products[..., d0:past, d0:-1],
-            products[..., past:-1, d0:past],
-            left * products[..., -1, d0:-1],
-            right * products[..., d0:-1, -1],
-            left * right * products[..., -1, -1],
-        )
-        return sum(map(_inner_products, borders), start=self._inner)
+        *stack, n_blocks, _, size, _ = self._products.shape
+        left, right = np.ones((2, *stack, size))
+        left[..., -1], right[..., -1] = (constants[..., d0] for constants in self._constants)
+        scales = (left[..., :, None] * (right * (np.arange(size) >= d0))[..., None, :])[..., d0:, :]
+        kept = self._products[..., d0:, :] * scales[..., None, None, :, :]
+        flat = kept.reshape(*stack, n_blocks, -1)
+        return inner(flat.mT, flat.mT)
 
 
-def _inner_products(blocks: Array) -> Array:
-    flat = blocks.reshape(len(blocks), -1)
-    products: Array = flat @ flat.T
-    return products
+def sample_stack(forms: Array, flips: Array, stream: Stream, n_resamples: int) -> Array:
+    """Return (series, lag set, replicate): what ``MultiplierNull`` gives, before inflation.
+
+    ``flips`` are each series' own, and ``stream`` is the first series'.
+    """
+    size = forms.shape[-1]
+    forms = forms * (flips[:, None, :, None] * flips[:, None, None, :])
+    if len(forms) < 8:
+        signs = stream.signs(range(n_resamples), size)
+        return np.asarray(np.einsum("...bg,bg->...b", signs @ forms, signs))
+    # A quadratic form is linear in the products of pairs of signs, which all series share.
+    rows, columns = np.triu_indices(size, 1)
+    entries = 2 * forms[..., rows, columns].reshape(-1, rows.size)
+    sample = (entries @ _pairs(stream, n_resamples, size)).reshape(*forms.shape[:2], -1)
+    return np.asarray(sample + np.einsum("...ii", forms)[..., None])
 
 
-@dataclass(frozen=True, eq=False)
-class _FromGrams:
-    """``H`` from the two projected Gram matrices, for curves with many coordinates."""
-
-    model: ShortModel
-    times: Times
-    terms: Terms
-    left: Array
-    right: Array
-
-    def at(self, d0: int) -> Array:
-        """Return ``H`` for ``d0`` modes."""
-        earlier, later = self._project(self.left[:, :d0]), self._project(self.right[:, :d0])
-        length, positions = len(earlier) - self.terms.reach, self.times.positions
-        member = np.zeros((len(earlier), self.times.blocks[-1] + 1))
-        member[positions - positions[0], self.times.blocks] = 1.0
-        form = np.zeros((member.shape[1],) * 2)
-        for start in range(0, length, _PANEL):
-            rows = min(_PANEL, length - start)
-            gram = later[start : start + rows + self.terms.reach] @ later.T
-            pairs = earlier[start : start + rows] @ earlier[:length].T
-            pairs *= sum(c * gram[k : k + rows, j : j + length] for k, j, c in self.terms.couplings)
-            form += member[start : start + rows].T @ pairs @ member[:length]
-        return form
-
-    def _project(self, modes: Array) -> Array:
-        curves, size = self.model.curves, self.model.size
-        residuals = curves - (curves @ modes) @ modes.T
-        constant = np.full((size, 1), np.linalg.norm(residuals) / np.sqrt(size * (size - 1.0)))
-        return on_calendar(np.hstack([residuals, constant]), self.times.positions)
+@lru_cache(maxsize=16)
+def _pairs(stream: Stream, n_resamples: int, size: int) -> Array:
+    signs = stream.signs(range(n_resamples), size).T.astype(np.int8, order="C")
+    rows, columns = np.triu_indices(size, 1)
+    pairs: Array = signs[rows] * signs[columns]
+    return pairs

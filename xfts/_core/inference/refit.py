@@ -113,10 +113,10 @@ class _Statistic:
     ) -> None:
         self.observed = float(spectrum.values[len(null_fit.modes)])
         self._terms, self._positions, self._null_fit = terms, model.positions, null_fit
-        self._scale = np.sqrt(model.variance)
+        self._scale = float(np.sqrt(model.variance))
         # Rounding moves the square root of an eigenvalue by a few units of the covariance's
         # size. An iteration also feels the rounding of the largest eigenvalue.
-        gain = np.linalg.norm(np.abs(model.settings.kernel.mixing).sum(axis=1))
+        gain = np.sqrt(model.settings.kernel.gain)
         error = 16 * EPS32 * gain * np.linalg.norm(model.covariance)
         dense = null_fit.residuals.shape[1] <= DENSE_LIMIT
         self.doubt = error * np.sqrt(self.observed if dense else spectrum.values[0]) * 2
@@ -140,7 +140,10 @@ class RefitNull:
 
     refitted = True
 
-    def __init__(self, model: ShortModel, resamplers: list[Resampler], stream: Stream) -> None:
+    def __init__(
+        self, model: ShortModel, resamplers: list[Resampler], stream: Stream, inflation: Array
+    ) -> None:
+        self._inflation = inflation
         self._statistics = [
             _Statistic(model, terms, spectrum, resampler.null_fit(model.curves, stream.d0))
             for terms, spectrum, resampler in zip(
@@ -162,4 +165,5 @@ class RefitNull:
         for start in range(0, len(replicates), self._group):
             draw = self._draw(replicates[start : start + self._group])
             out.append(np.column_stack([statistic.of(draw) for statistic in self._statistics]))
-        return np.concatenate(out)
+        sample: Array = np.concatenate(out) * self._inflation
+        return sample

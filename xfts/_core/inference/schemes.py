@@ -29,6 +29,11 @@ class Stream:
         """Return (replicate, size) random signs."""
         return (self.bits(replicates, size) >> 31) * 2.0 - 1.0
 
+    def flips(self, size: int) -> Array:
+        """Return the signs that turn the first series' random signs into this series' own."""
+        own = Stream(self.seed, self.series)
+        return own.signs(range(1), size)[0] if self.series else np.ones(size)
+
 
 def _below(bits: Array, bounds: Array | int) -> Array:
     """Turn 32-bit numbers into integers from 0 up to, and without, ``bounds``."""

@@ -49,6 +49,11 @@ class Kernel:
         lags = self.lags[:used]
         return Kernel(lags, self.mixing[:n_terms, :used], self.reach - self.lags[-1] + lags[-1])
 
+    @property
+    def gain(self) -> float:
+        """The most that the terms can make of lag covariances of unit size, squared and summed."""
+        return float(np.sum(np.abs(self.mixing).sum(axis=1) ** 2))
+
     def terms(self, counts: Array) -> "Terms":
         """Return the terms, as averages over ``counts`` pairs a lag."""
         return Terms(self.lags, ratio(self.mixing, counts[: len(self.lags)]), self.reach)
@@ -70,23 +75,44 @@ class Terms:
         return mixed.reshape(*mixed.shape[:-1], *products.shape[-2:])
 
     def moments(self, calendar: Array) -> Iterator[Array]:
-        """Yield each term of centred curves (time, coordinate), zero where absent."""
-        length = len(calendar) - self.reach
+        """Yield each term of centred curves (..., time, coordinate), zero where absent."""
+        length = calendar.shape[-2] - self.reach
         if len(self.weights) == len(self.lags):  # One term a lag.
-            for run in lag_runs(calendar[:length], self.lags):
+            for run in lag_runs(calendar[..., :length, :], self.lags):
                 moments = lag_products(calendar, self.lags[run], 0, length)
                 moments *= self.weights.diagonal()[run, None, None]
-                yield from moments
+                yield from np.moveaxis(moments, -3, 0)
             return
         for weights in self.weights:
             first, *others = np.flatnonzero(weights)
-            later = calendar[self.lags[first] :][:length]
+            later = calendar[..., self.lags[first] :, :][..., :length, :]
             for index in others:
                 share = weights[index] / weights[first]
-                later = later + share * calendar[self.lags[index] :][:length]
-            moment = calendar[:length].T @ later
+                later = later + share * calendar[..., self.lags[index] :, :][..., :length, :]
+            moment = calendar[..., :length, :].mT @ later
             moment *= weights[first]
             yield moment
+
+    def delay(self, values: Array) -> Array:
+        """Move (time, term, vector) from the start of each pair to its end.
+
+        With curves ``X``, ``M_j' v`` is ``X' delay(X v)[:, j]``. One term stands for all.
+        """
+        return self._move(values, [(0, lag) for lag in self.lags])
+
+    def advance(self, values: Array) -> Array:
+        """Move values from the end of each pair to its start: the transpose of ``delay``."""
+        return self._move(values, [(lag, 0) for lag in self.lags])
+
+    def _move(self, values: Array, moves: list[tuple[int, int]]) -> Array:
+        out = np.zeros((len(values), len(self.weights), values.shape[-1]))
+        values, length = np.broadcast_to(values, out.shape), len(values) - self.reach
+        for term, index in zip(*np.nonzero(self.weights), strict=True):
+            source, target = moves[index]
+            out[target:, term][:length] += (
+                self.weights[term, index] * values[source:, term][:length]
+            )
+        return out
 
     @cached_property
     def couplings(self) -> list[tuple[int, int, float]]:
@@ -103,6 +129,12 @@ def lag_kernel(moments: Array) -> Array:
     side_by_side = np.moveaxis(moments, -3, -2).reshape(*moments.shape[:-3], moments.shape[-2], -1)
     kernel: Array = side_by_side @ side_by_side.mT
     return kernel
+
+
+def times(matrix: Array, values: Array) -> Array:
+    """Multiply a matrix into the first axis of ``values``."""
+    product: Array = matrix @ values.reshape(len(values), -1)
+    return product.reshape(len(matrix), *values.shape[1:])
 
 
 def on_calendar(curves: Array, positions: Array) -> Array:

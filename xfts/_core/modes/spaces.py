@@ -3,47 +3,52 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
-from xfts._core.arrays import Array, ratio
-from xfts._core.modes.spectrum import span
+from xfts._core.arrays import Array, inner
 
 
 @dataclass(frozen=True, eq=False)
 class OnPoints:
-    """A fit on the weighted points: its ``mean``, its ``modes`` (point, mode), and the variance."""
+    """A fit on the weighted points: its ``mean``, and its ``modes`` (point, mode)."""
 
     mean: Array
     modes: Array
-    variance: float
 
 
-def inner(left: Array, right: Array) -> Array:
-    """Return ``left' right``."""
-    product: Array = left.T @ right
-    return product
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Orthonormal functions, as ``weights`` on the curves, and the curves' ``coordinates``.
+
+    Both are (curve, function), and sum to zero over the curves.
+    """
+
+    weights: Array
+    coordinates: Array
+
+    @classmethod
+    def of_gram(cls, products: Array) -> "Basis":
+        """Return a basis of the centred curves' own span, from their Gram matrix."""
+        means = products.mean(axis=0)
+        centred = products - means - means[:, None] + means.mean()
+        factor, order, rank, _ = lapack.dpstrf(centred.T, lower=True, overwrite_a=True)
+        weights, coordinates = np.zeros((2, len(products), max(rank, 1)))
+        if rank:  # Constant curves keep one coordinate, which is zero.
+            factor = np.tril(factor[:, :rank])
+            coordinates[order - 1] = factor
+            weights[order[:rank] - 1] = lapack.dtrtri(factor[:rank], lower=True)[0].T
+        weights -= weights.mean(axis=0)
+        coordinates -= coordinates.mean(axis=0)
+        return cls(weights, coordinates)
+
+    def times(self, rotation: Array) -> "Basis":
+        """Return the basis of these combinations of the functions."""
+        return Basis(self.weights @ rotation, self.coordinates @ rotation)
 
 
 def gram(curves: Array) -> Array:
     """Return the inner products of all pairs of curves."""
     return inner(curves.T, curves.T)
-
-
-def own_span(products: Array) -> Array:
-    """Return the centred curves' coordinates in their own span, from their Gram matrix."""
-    means = products.mean(axis=0)
-    values, vectors = span(products - means - means[:, None] + means.mean())
-    coordinates: Array = (vectors - vectors.mean(axis=0)) * np.sqrt(values)
-    return coordinates
-
-
-def duals(coordinates: Array) -> Array:
-    """Return the weights on the curves (curve, coordinate) that add up to each basis function."""
-    return ratio(coordinates, np.einsum("ij,ij->j", coordinates, coordinates))
-
-
-def in_span(coordinates: Array, products: Array) -> Array:
-    """Return the coordinates of functions, given their inner products with the curves."""
-    return inner(duals(coordinates), products)
 
 
 def extend(inside: Array, functions: Array) -> Array:
@@ -71,10 +76,3 @@ class Combinations:
         return Combinations(
             self.functions + other.functions, self.sums + other.sums, self.squares + other.squares
         )
-
-
-def on_points(regions: list[Combinations], n_curves: int) -> OnPoints:
-    """Join each region's part of the modes."""
-    mean = np.concatenate([region.sums for region in regions]) / n_curves
-    variance = sum(region.squares.sum() for region in regions) / n_curves - mean @ mean
-    return OnPoints(mean, np.vstack([region.functions for region in regions]), float(variance))

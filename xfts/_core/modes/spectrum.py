@@ -15,45 +15,49 @@ _ZERO = 32 * EPS
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """A kernel's leading eigenvalues, their eigenvectors (coordinate, mode) and its trace.
+    """A kernel's leading eigenvalues (..., mode) and eigenvectors (..., coordinate, mode).
 
-    Modes past the number of coordinates have eigenvalue zero, and a zero vector.
+    Modes past the number of coordinates have eigenvalue zero, and a zero vector. ``errors`` are
+    the values' relative errors, as an iteration estimates them.
     """
 
     values: Array
     vectors: Array
-    trace: float
+    errors: Array
+
+    @classmethod
+    def of(cls, values: Array, vectors: Array, n_modes: int, floor: Array | float) -> "Spectrum":
+        """Pad or cut modes that come largest first, and set values up to ``floor`` to zero."""
+        found, stack = min(n_modes, values.shape[-1]), values.shape[:-1]
+        least = _ZERO * values[..., :1] + np.asarray(floor)[..., None]
+        padded = np.zeros((*stack, n_modes)), np.zeros((*stack, vectors.shape[-2], n_modes))
+        padded[0][..., :found] = np.where(values > least, values, 0.0)[..., :found]
+        padded[1][..., :found] = vectors[..., :found]
+        return cls(*padded, np.zeros(padded[0].shape))
 
     @property
-    def rank(self) -> int:
+    def rank(self) -> Array:
         """The number of leading eigenvalues that are not zero to rounding."""
-        return int(np.count_nonzero(self.values))
+        return np.asarray(np.count_nonzero(self.values, axis=-1))
 
     @property
-    def explained(self) -> Array:
-        """Each mode's share of the trace."""
-        return ratio(self.values, self.trace)
-
-    @property
-    def ratio_dimension(self) -> int:
+    def ratio_dimension(self) -> Array:
         """The mode after which the eigenvalues fall furthest (Lam and Yao, 2012)."""
-        falls = self.values[1:][: self.rank] / self.values[:-1][: self.rank]
-        return int(np.argmin(falls)) + 1 if falls.size else self.rank
+        falls = ratio(self.values[..., 1:], self.values[..., :-1], default=np.inf)
+        return np.minimum(np.argmin(falls, axis=-1) + 1, self.rank) if falls.size else self.rank
 
 
-def leading_modes(kernel: Array, n_modes: int, floor: float = 0.0) -> Spectrum:
-    """Return a kernel's leading modes, with eigenvalues up to ``floor`` set to zero."""
-    size = len(kernel)
-    found = min(n_modes, size)
-    # SciPy has a BLAS of its own, whose threads would fight those that NumPy left spinning.
-    with single_blas_thread() if size < 1000 else nullcontext():
-        values, vectors = scipy.linalg.eigh(kernel, subset_by_index=(size - found, size - 1))
-    if values.size < found:  # LAPACK's bisection can come back short on repeated eigenvalues.
-        values, vectors = (part[..., -found:] for part in np.linalg.eigh(kernel))
-    padded_values, padded_vectors = np.zeros(n_modes), np.zeros((size, n_modes))
-    padded_values[:found] = np.where(values > _ZERO * values[-1] + floor, values, 0.0)[::-1]
-    padded_vectors[:, :found] = vectors[:, ::-1]
-    return Spectrum(padded_values, padded_vectors, float(np.trace(kernel)))
+def leading_modes(kernel: Array, n_modes: int, floor: Array | float = 0.0) -> Spectrum:
+    """Return the leading modes of kernels (..., a, a), with values up to ``floor`` as zero."""
+    size = kernel.shape[-1]
+    found, values = min(n_modes, size), np.empty(0)
+    if kernel.ndim == 2:
+        # SciPy has a BLAS of its own, whose threads would fight those that NumPy left spinning.
+        with single_blas_thread() if size < 1000 else nullcontext():
+            values, vectors = scipy.linalg.eigh(kernel, subset_by_index=(size - found, size - 1))
+    if values.size < found:  # A stack, or LAPACK's bisection came back short on repeated values.
+        values, vectors = np.linalg.eigh(kernel)
+    return Spectrum.of(values[..., ::-1], vectors[..., ::-1], n_modes, floor)
 
 
 def span(products: Array, limit: int | None = None) -> tuple[Array, Array]:
@@ -65,12 +69,6 @@ def span(products: Array, limit: int | None = None) -> tuple[Array, Array]:
     rank = max(int(np.count_nonzero(values > _ZERO * values[-1])), 1)
     keep = slice(-1, -min(rank, limit or rank) - 1, -1)
     return np.maximum(values[keep], 0.0), np.ascontiguousarray(vectors[:, keep])
-
-
-def whitener(products: Array) -> Array:
-    """Return ``W`` such that ``X W`` is an orthonormal basis of ``X``'s span, given ``X' X``."""
-    values, vectors = span(products)
-    return ratio(vectors, np.sqrt(values))
 
 
 def orthonormal(functions: Array, unmasked: Array) -> Array:
@@ -88,8 +86,9 @@ def orthonormal(functions: Array, unmasked: Array) -> Array:
 
 
 def signs_of_peaks(functions: Array) -> Array:
-    """Return the sign of each column's entry of largest magnitude."""
+    """Return the sign of the largest entry of each of (..., point, mode), as (..., 1, mode)."""
     size = np.abs(functions)
     # An antisymmetric function has two peaks: rounding must not choose between them.
-    peak = np.argmax(size >= size.max(axis=0) * (1 - 1e-9), axis=0)
-    return np.where(functions[peak, np.arange(peak.size)] < 0, -1.0, 1.0)
+    highest = size >= size.max(axis=-2, keepdims=True) * (1 - 1e-9)
+    peak = np.argmax(highest, axis=-2, keepdims=True)
+    return np.where(np.take_along_axis(functions, peak, axis=-2) < 0, -1.0, 1.0)

@@ -4,6 +4,7 @@ Every curve gets a last coordinate equal to one. The lag products then hold the 
 that centring needs, so the mean does not have to be known beforehand.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
@@ -12,6 +13,20 @@ import numpy as np
 
 from xfts._core.arrays import Array
 from xfts._core.modes.products import lag_products
+
+BLOCKS = 40  # More would add little to a test's power.
+GROUPS = 20  # Of blocks, which the jackknife leaves out in turn.
+
+
+def assign_blocks(ranks: Array, size: int, most: int, shortest: int) -> Array:
+    """Return the block of each curve, given its rank among all ``size`` present curves."""
+    blocks: Array = ranks * max(min(most, size // shortest), 1) // size
+    return blocks
+
+
+def groups_of(n_blocks: int) -> Array:
+    """Return the group of each block."""
+    return np.arange(n_blocks) * min(GROUPS, n_blocks) // n_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +85,10 @@ class LagSums:
         out[..., :, :-1] -= out[..., :, -1:] * mean[..., None, :]
         return out
 
+    def by_block(self) -> Iterator[Array]:
+        """Yield each block's lag products, in the order of time."""
+        return (self.products[block] for block in sorted(self.products))
+
     def pooled(self) -> Array:
         """Return the centred lag products of the whole series, without the added coordinate."""
         return self.centred(reduce(np.add, self.products.values()))[..., :-1, :-1]
@@ -100,11 +119,11 @@ class LagSums:
 
 def lag_sums(curves: Array, times: Times, lags: tuple[int, ...]) -> LagSums:
     """Return the lag sums of the present curves (curve, coordinate) of one stretch."""
-    origin = times.positions[0] if len(curves) else 0
+    origin = times.positions[0] if times.positions.size else 0
     local = times.positions - origin
     length, reach = int(local.max(initial=-1)) + 1, max(lags)
     calendar = np.zeros((length + reach, curves.shape[1] + 1))
-    rows = slice(length) if length == len(curves) else local
+    rows = slice(length) if length == local.size else local
     calendar[rows, :-1], calendar[rows, -1] = curves, 1.0
 
     firsts = np.flatnonzero(np.diff(times.blocks, prepend=-1))
@@ -117,7 +136,7 @@ def lag_sums(curves: Array, times: Times, lags: tuple[int, ...]) -> LagSums:
         _Edge(calendar[local[end]], times.positions[end].copy(), times.blocks[end].copy())
         for end in (slice(reach), slice(-reach, None))
     )
-    return LagSums(products, np.ones(len(calendar)) @ calendar, lags, times.stop, head, tail)
+    return LagSums(products, np.ones(length + reach) @ calendar, lags, times.stop, head, tail)
 
 
 def stack(parts: list[LagSums]) -> LagSums:

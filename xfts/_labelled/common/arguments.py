@@ -22,6 +22,7 @@ Lags: TypeAlias = int | Iterable[int] | None
 Window: TypeAlias = Sequence[float] | Array
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 Missing: TypeAlias = Literal["warn", "raise", "ignore"]
+OutlierRule: TypeAlias = Literal["warn", "mask", "raise", "ignore"]
 
 DEFAULT_LAGS = 5
 MAX_LAGS = 10_000
@@ -53,9 +54,10 @@ def choice(name: str, value: Any, options: Collection[str]) -> None:
         )
 
 
-def check_missing(missing: Any) -> None:
-    """Raise unless this is a rule for holes."""
+def check_rules(missing: Any, outliers: Any) -> None:
+    """Raise unless these are rules for holes and for outliers."""
     choice("missing", missing, ("warn", "raise", "ignore"))
+    choice("outliers", outliers, ("warn", "mask", "raise", "ignore"))
 
 
 def check_window(name: str, window: Any) -> Array:
@@ -124,7 +126,7 @@ def make_seed(rng: Seed) -> int:
         ) from None
     if isinstance(rng, numbers.Integral) and int(rng) < 2**63:
         return int(rng)
-    return int(generator.integers(2**63))
+    return int(generator.integers(2**31))  # Classic netCDF files hold no larger integer.
 
 
 @dataclass(frozen=True)
@@ -137,6 +139,8 @@ class TestOptions:
     max_dimension: int = 10
     rng: Seed = None
     batch_size: int | None = None
+    min_strength: float = 0.02
+    keep_null: bool = True
 
     def checked(self, correlated: int, length: int) -> Bootstrap:
         """Check them, for ``length`` curves whose noise is correlated below that lag."""
@@ -151,6 +155,8 @@ class TestOptions:
             make_seed(self.rng),
             block,
             None if self.batch_size is None else whole_number("batch_size", self.batch_size),
+            0.0 if self.min_strength == 0 else fraction("min_strength", self.min_strength),
+            bool(self.keep_null),
         )
 
 

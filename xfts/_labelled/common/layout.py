@@ -4,60 +4,52 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xfts._chunked.engine.chunks import Data, merge_axes, split_axes
-from xfts._chunked.engine.limits import require_memory
 from xfts._core.arrays import Array
 from xfts._core.curves.grid import Grid
 from xfts._core.curves.survey import checked_weights
-from xfts._labelled.common.calendar import Calendar, Index, as_dates
-from xfts._labelled.common.storage import check_format, regular_chunks, savable_coords
+from xfts._labelled.common.calendar import Calendar
+from xfts._labelled.common.dates import AmbiguousDatesError, Index, as_dates, labels_of, time_labels
+from xfts._labelled.common.notices import warn
+from xfts._labelled.common.points import Axis, cosine_of_latitude, point_labels
+from xfts._labelled.common.storage import regular_chunks, savable_coords
+from xfts._labelled.common.values import readable, subject_of
 
 Dims: TypeAlias = tuple[Hashable, ...]
 DimLike: TypeAlias = Hashable | Sequence[Hashable] | None
+Weights: TypeAlias = xr.DataArray | Literal["area"] | None
+FOLDED = "position in the period"  # How the long name of a dimension from fold starts.
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 
-def subject_of(array: xr.DataArray) -> str:
-    """Return how messages refer to this array."""
-    return "the data" if array.name is None else repr(array.name)
-
-
-def check_values(array: xr.DataArray) -> None:
-    """Raise unless the array holds real numbers that can be read."""
-    check_format(array.attrs)
-    if not isinstance(array.dtype, np.dtype) or array.dtype.kind not in "biuf":
-        kind = {"c": "complex numbers", "U": "text", "S": "text", "O": "text or other objects"}
-        raise TypeError(
-            f"xfts needs real numbers, but {subject_of(array)} holds "
-            f"{kind.get(array.dtype.kind, 'values')} (dtype {array.dtype}). Convert it first, "
-            "with .astype(float), or with .real or abs() for complex values."
-        )
-    if not array.size:
-        raise ValueError(f"{subject_of(array)} is empty: {dict(array.sizes)}. Check the selection.")
-    if array.chunks is None:
-        size = array.nbytes // 8
-        require_memory(size, "the data", 'Open it with chunks="auto" to use dask.', lazy=False)
-
-
-def find_time(array: xr.DataArray, time: Hashable | None) -> Hashable:
+def find_time(array: xr.DataArray | xr.Dataset, time: Hashable | None) -> Hashable:
     """Return the time dimension: the one given, named ``time``, or alone in holding dates."""
     if time is not None:
         return existing_dims(array, time, "time")[0]
     if "time" in array.dims:
         return "time"
-    dated = [d for d in array.dims if d in array.indexes and as_dates(array.indexes[d]) is not None]
+    dated = [dim for dim in array.dims if _is_dated(array, dim, as_text=False)]
+    dated = dated or [dim for dim in array.dims if _is_dated(array, dim, as_text=True)]
     if len(dated) != 1:
         raise ValueError(
-            f"Cannot tell which of the dimensions {array.dims} is time: none is named 'time', and "
-            f"{len(dated)} hold dates. Pass time=."
+            f"Cannot tell which of the dimensions {tuple(array.dims)} is time: none is named "
+            f"'time', and {len(dated)} hold dates. Pass time=."
         )
     return dated[0]
+
+
+def _is_dated(array: xr.DataArray | xr.Dataset, dim: Hashable, *, as_text: bool) -> bool:
+    try:
+        labels = time_labels(array, dim) if as_text else labels_of(array, dim)
+    except AmbiguousDatesError:
+        return True
+    return labels is not None and as_dates(labels) is not None
 
 
 def find_curve(array: xr.DataArray, time: Hashable | None, dim: DimLike) -> Dims:
@@ -78,17 +70,24 @@ def find_curve(array: xr.DataArray, time: Hashable | None, dim: DimLike) -> Dims
             f"Cannot tell which of {others} the curves run along. Pass dim={others[-1]!r} to "
             f"analyse the rest as separate series, or dim={others!r} for a field."
         )
+    rows = [name for name in others if name in ("y", "lat", "latitude")]
+    if "x" in others and rows and not str(array["x"].attrs.get("long_name")).startswith(FOLDED):
+        warn(
+            f"Each {rows[0]!r} of {subject_of(array)} is analysed as a series of its own, with "
+            f"curves along 'x'. Pass dim=({rows[0]!r}, 'x') for one field, or dim='x' to say that "
+            "this is meant."
+        )
     return ("x",) if "x" in others else others
 
 
-def existing_dims(array: xr.DataArray, names: DimLike, argument: str) -> Dims:
+def existing_dims(array: xr.DataArray | xr.Dataset, names: DimLike, argument: str) -> Dims:
     """Return the names as a tuple, or raise if one is not a dimension."""
     dims = tuple(names) if isinstance(names, list | tuple) else (names,)
     for name in dims:
         if name not in array.dims:
             raise ValueError(
                 f"{argument}={name!r} is not a dimension of {subject_of(array)}. Choose from "
-                f"{array.dims}."
+                f"{tuple(array.dims)}."
             )
     return dims
 
@@ -97,7 +96,7 @@ def sorter(index: "Index | None", name: Hashable, *, is_time: bool) -> slice | A
     """Return what puts distinct labels in ascending order, or None if nothing is to be done."""
     if index is None or isinstance(index, pd.MultiIndex):
         return None
-    dates = as_dates(index, parse=is_time)
+    dates = as_dates(index)
     index = index if dates is None else dates
     if not index.is_monotonic_increasing and index.hasnans:
         raise ValueError(f"{name!r} has missing labels. Drop those entries, or label them.")
@@ -115,8 +114,8 @@ def sorter(index: "Index | None", name: Hashable, *, is_time: bool) -> slice | A
 def align(array: Labelled, like: xr.DataArray | xr.Dataset, dims: Dims, what: str) -> Labelled:
     """Return ``array`` with the labels of ``like`` along these dimensions, in that order."""
     for dim in dims:
-        if dim in array.indexes and dim in like.indexes:
-            wanted, have = like.indexes[dim], array.indexes[dim]
+        wanted, have = labels_of(like, dim), labels_of(array, dim)
+        if wanted is not None and have is not None:
             if have.equals(wanted):
                 continue
             places = have.get_indexer(wanted) if have.is_unique else np.full(len(wanted), -1)
@@ -139,58 +138,93 @@ class Layout:
     """Which dimensions of ``obj`` are separate series, time, and the curve's.
 
     Arrays are packed with time and the curve's points in ascending order, and unpacked into the
-    order that the user had.
+    order that the user had. Unless they are a series (``is_series``), the curves keep their order.
     """
 
     obj: xr.DataArray | xr.Dataset
     series: Dims
     time: Dims
     curve: Dims
+    is_series: bool = True
 
     @classmethod
     def of(cls, array: xr.DataArray, time: Hashable | None, dim: DimLike) -> "Layout":
-        """Check the curves, and find their dimensions."""
-        check_values(array)
+        """Find the dimensions of curves that are ``readable``."""
         time = find_time(array, time)
         curve = find_curve(array, time, dim)
         return cls(array, tuple(d for d in array.dims if d not in (time, *curve)), (time,), curve)
 
     @cached_property
+    def _indexes(self) -> dict[Hashable, "Index | None"]:
+        indexes = {d: point_labels(labels_of(self.obj, d), d, self.obj) for d in self.curve}
+        for dim in self.time if self.is_series else ():
+            try:
+                indexes[dim] = time_labels(self.obj, dim)
+            except AmbiguousDatesError as error:
+                warn(f"{error} Until then, the curves along {dim!r} are taken as consecutive.")
+                indexes[dim] = None
+        return indexes
+
+    @cached_property
     def _sorters(self) -> dict[Hashable, slice | Array]:
-        indexes = self.obj.indexes
-        found = {
-            d: sorter(indexes.get(d), d, is_time=d in self.time) for d in self.time + self.curve
-        }
+        found = {d: sorter(index, d, is_time=d in self.time) for d, index in self._indexes.items()}
         return {dim: order for dim, order in found.items() if order is not None}
 
-    def _labels(self, dim: Hashable) -> "Index | None":
-        index = self.obj.indexes.get(dim)
+    def labels(self, dim: Hashable) -> "Index | None":
+        """Return the sorted labels of time or of the curve, as dates or angles where they are."""
+        index = self._indexes[dim]
         return index[self._sorters[dim]] if index is not None and dim in self._sorters else index
+
+    def order(self, dim: Hashable) -> Array:
+        """Return the places in the input of a dimension's sorted entries."""
+        places: Array = np.arange(self.obj.sizes[dim])[self._sorters.get(dim, slice(None))]
+        return places
+
+    def describe(self, dims: Dims, place: int) -> str:
+        """Name a place along sorted and flattened dimensions, in the input's own labels."""
+        names = []
+        for dim, at in zip(
+            dims, np.unravel_index(place, [self.obj.sizes[d] for d in dims]), strict=True
+        ):
+            index, at = labels_of(self.obj, dim), self.order(dim)[at]
+            label = at if index is None else index[at]
+            text = f"{label:g}" if isinstance(label, float) else str(label)
+            names.append(f"{dim}={text.removesuffix(' 00:00:00')}")
+        return ", ".join(names)
+
+    @property
+    def dates(self) -> Any:
+        """The sorted curves' dates, or None if they have none."""
+        labels = self.labels(self.time[0])
+        return None if labels is None else as_dates(labels)
 
     @cached_property
     def calendar(self) -> Calendar:
         """The calendar of the sorted curves."""
-        return Calendar.of(self._labels(self.time[0]), self.time[0])
+        return Calendar.of(self.labels(self.time[0]), self.time[0])
+
+    @property
+    def positions(self) -> Array:
+        """The sorted curves' positions on the calendar."""
+        steps = self.calendar.steps
+        return np.arange(self.size(self.time)) if steps is None else steps
 
     @property
     def n_gaps(self) -> int:
         """The number of curves that the calendar has and the data lacks."""
-        steps = self.calendar.steps
+        steps = self.calendar.steps if self.is_series else None
         return 0 if steps is None else int(steps[-1]) + 1 - steps.size
+
+    @cached_property
+    def _axes(self) -> list[Axis]:
+        attrs = {d: self.obj[d].attrs if d in self.obj.coords else {} for d in self.curve}
+        return [Axis.of(self.labels(d), self.obj.sizes[d], d, attrs[d]) for d in self.curve]
 
     @cached_property
     def grid(self) -> Grid:
         """The sorted points. Labels that are not numbers count as evenly spaced."""
-        axes = []
-        for dim in self.curve:
-            index, size = self._labels(dim), self.obj.sizes[dim]
-            if index is None or index.dtype.kind not in "iufmM" or size == 1:
-                axes.append(np.arange(size, dtype=np.float64))
-                continue
-            values = index.values.astype(np.float64) if index.dtype.kind in "iuf" else index.values
-            offsets = (values - values[0]).astype(np.float64)
-            axes.append(offsets * ((size - 1) / offsets[-1]))
-        return Grid(tuple(axes))
+        unordered = tuple(index for index, axis in enumerate(self._axes) if not axis.ordered)
+        return Grid(tuple(axis.positions for axis in self._axes), 0, unordered)
 
     @property
     def streams(self) -> Array:
@@ -203,23 +237,34 @@ class Layout:
         """Return the number of entries along these dimensions together."""
         return math.prod(self.obj.sizes[dim] for dim in dims)
 
-    def weights(self, given: xr.DataArray | None) -> Data:
-        """Return the quadrature weights (series, point): those given, or the cell widths."""
+    def _cell_sizes(self) -> Array:
+        for dim, axis in zip(self.curve, self._axes, strict=True):
+            if axis.doubtful:
+                warn(
+                    f"The labels along {dim!r} are integers with erratic steps, so they were taken "
+                    "as names, of equal weight. If they are positions, give the coordinate a "
+                    "'units' attribute. Passing weights= also settles it."
+                )
+        return np.ravel(math.prod(np.ix_(*(axis.widths for axis in self._axes))))
+
+    def weights(self, given: Weights) -> Data:
+        """Return the quadrature weights (series, point): those given, or the cells' sizes."""
         shape = self.size(self.series), self.grid.size
         if given is None:
-            widths = [np.gradient(axis) if axis.size > 1 else np.ones(1) for axis in self.grid.axes]
-            return np.broadcast_to(np.ravel(math.prod(np.ix_(*widths))), shape)
+            return np.broadcast_to(self._cell_sizes(), shape)
+        if isinstance(given, str) and given == "area":
+            cosine = cosine_of_latitude(self.obj, {*self.series, *self.curve})
+            return self.pack(cosine, self.series, self.curve) * self._cell_sizes()
         if not isinstance(given, xr.DataArray) or not set(given.dims) <= {
             *self.series,
             *self.curve,
         }:
             found = given.dims if isinstance(given, xr.DataArray) else type(given).__name__
             raise ValueError(
-                f"weights must be a DataArray along the curve's dimensions {self.curve}, such as "
-                f"np.cos(np.deg2rad(data.latitude)), but got {found}."
+                f"weights must be a DataArray along the curve's dimensions {self.curve}, or "
+                f"'area' for a field of latitudes, but got {found}."
             )
-        check_values(given)
-        given = align(given, self.obj, given.dims, "weights")
+        given = align(readable(given), self.obj, given.dims, "weights")
         if given.chunks is None or not self.obj.chunks:
             given = given.copy(data=checked_weights(given.values))
             if not given.any():

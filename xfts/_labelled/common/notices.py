@@ -13,16 +13,6 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def warn_of_holes(subject: str, n_filled: int, n_absent: int) -> None:
-    """Say what was done about the holes, if there were any."""
-    if n_filled or n_absent:
-        warn(
-            f"{subject} has holes: {n_filled} missing points were filled from their own curves "
-            f"(see n_filled), and {n_absent} absent curves were left out (see n_absent). Pass "
-            "missing='raise' to refuse such data, or missing='ignore' to silence this."
-        )
-
-
 def require_extra(module: str, extra: str) -> None:
     """Raise unless an optional package is installed."""
     try:

@@ -8,16 +8,26 @@ import pandas as pd
 import xarray as xr
 
 from xfts._chunked.engine.chunks import Data, even_chunks, is_lazy, rechunk
-from xfts._labelled.common.calendar import Index, as_dates, wall_clock
+from xfts._labelled.common.dates import Index, as_dates, wall_clock
 
 FORMAT = 1
 WINDOW_LENGTH = "xfts_window_length"
+REMOVED = "xfts_removed"
 
 _KINDS = {
     "wavelet": {"coefficients", "wavelet_level", "weights"},
     "fit": {"eigenvalues", "eigenfunctions", "scores", "mean_curve", "weights"},
+    "joint fit": {"eigenvalues", "scores", "variable_share"},
+    "backtest": {"forecast", "lower", "upper", "observed"},
     "forecast": {"forecast", "lower", "upper"},
+    "acf": {"acf", "bound", "pvalue"},
+    "change point": {"pvalue", "change_time", "shift", "cusum"},
 }
+
+
+def provenance(curves: xr.DataArray) -> dict[str, Any]:
+    """Return the attributes that every result Dataset starts with."""
+    return {"xfts_format": FORMAT} | ({} if curves.name is None else {"variable": str(curves.name)})
 
 
 def check_format(attrs: Mapping[Hashable, Any]) -> None:
@@ -74,7 +84,7 @@ def refuse_broadcast(result: xr.Dataset, dim: str, variable: str) -> None:
 
 def description(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
     """Return the attributes that still describe a curve once it is analysed and rebuilt."""
-    names = ("long_name", "standard_name", "units", WINDOW_LENGTH)
+    names = ("long_name", "standard_name", "units", WINDOW_LENGTH, REMOVED)
     return savable_attrs({name: attrs[name] for name in names if name in attrs})
 
 
@@ -136,6 +146,10 @@ def _plain_labels(labels: Index, attrs: dict[Hashable, Any]) -> Any:
         labels = labels.astype(labels.categories.dtype)
     if isinstance(labels, pd.IntervalIndex):
         labels = labels.mid
+    if labels.inferred_type == "time":
+        labels = pd.to_timedelta(labels.astype(str))
+    if isinstance(labels.dtype, pd.api.extensions.ExtensionDtype) and labels.dtype.kind in "iuf":
+        labels = labels.astype(np.float64 if labels.hasnans else labels.dtype.numpy_dtype)
     if (dates := as_dates(labels)) is None:
         # Zarr 3 has no stable type for fixed-width text.
         return labels.to_numpy(dtype=object if labels.inferred_type == "string" else None)

@@ -1,0 +1,171 @@
+"""Simulate the level and power of the tests, and print the tables of docs/calibration.md."""
+
+import argparse
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import product
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.signal import lfilter
+from threadpoolctl import threadpool_limits
+
+import xfts
+
+
+def quietly(work, seed):
+    warnings.simplefilter("ignore", UserWarning)
+    with dask.config.set(num_workers=1):
+        return work(np.random.default_rng(seed))
+
+
+def simulate(work, runs):
+    with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
+        return np.array(list(pool.map(partial(quietly, work), range(runs), chunksize=5)))
+
+
+def header(*names):
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def percent(flags):
+    return f"{100 * np.mean(flags):.1f}"
+
+
+def autoregression(rng, n, slope):
+    """Return scores of unit variance."""
+    return np.sqrt(1 - slope**2) * lfilter([1], [1, -slope], rng.normal(size=n + 200))[200:]
+
+
+def cosines(size, count):
+    x = (np.arange(size) + 0.5) / size
+    return np.sqrt(2) * np.cos(np.pi * np.outer(np.arange(1, count + 1), x))
+
+
+def seasonal(n):
+    deviation = 1 + 0.9 * np.sin(2 * np.pi * np.arange(n) / 100)
+    return deviation[:, None] / np.sqrt(np.mean(deviation**2))
+
+
+def less_means(curves, groups, base=slice(None)):
+    means = pd.DataFrame(curves.values[base]).groupby(np.asarray(groups)[base]).mean()
+    return curves - means.loc[groups].to_numpy()
+
+
+def less_fit(curves, n_harmonics=0):
+    days = (curves.indexes["time"] - curves.indexes["time"][0]).days.to_numpy()
+    angles = 2 * np.pi * np.outer(days / 365.25, np.arange(1, n_harmonics + 1))
+    terms = np.column_stack([np.ones(days.size), days / 1e3, np.cos(angles), np.sin(angles)])
+    return curves - terms @ np.linalg.lstsq(terms, curves.values)[0]
+
+
+def by_month(curves, base=slice(None)):
+    return less_means(curves, curves.indexes["time"].month, base)
+
+
+RECIPES = {
+    "`anomalies()`": lambda c: c.fts.anomalies().drop_attrs(),
+    "Monthly means, then a trend": lambda c: less_fit(by_month(c)),
+    "Three harmonics and a trend": lambda c: less_fit(c, 3),
+    "A 30-year base; by day of year": lambda c: (
+        by_month(c, slice(max(len(c) - 480, 0), max(len(c) - 120, 360)))
+        if len(c) % 365
+        else less_means(c, c.indexes["time"].day_of_year if len(c) > 365 else np.arange(365) % 7)
+    ),
+}
+
+
+def on_anomalies(n, white, d, rng):
+    curves = xfts.datasets.simulate(n, d, n_points=100, rng=rng)
+    curves += white * rng.normal(size=curves.shape)
+    curves["time"] = pd.date_range("1961", periods=n, freq="MS" if n % 365 else "D")
+    options = {"n_resamples": 199, "max_dimension": d + 1, "rng": rng}
+    return [int(recipe(curves).fts.dimension(**options).dimension) for recipe in RECIPES.values()]
+
+
+def anomalies(runs):
+    header("Curves", "White noise", "d", *RECIPES)
+    for n, white, d in product((120, 360, 720, 365, 1460), (0, 2), (0, 2)):
+        found = simulate(partial(on_anomalies, n, white, d), runs).T
+        cells = (f"{percent(each == d)} / {percent(each > d)}" for each in found)
+        row(f"{n:,} {'months' if n % 365 else 'days'}", white, d, *cells)
+
+
+def with_weak_mode(n, strength, varying, rng):
+    """Test a strong mode and one of this strength, under the paper's noise and white noise."""
+    slopes, lags = np.array([0.8, 0.6]), np.arange(1, 6)[:, None]
+    sizes = np.sqrt(np.sum(slopes ** (2 * lags), axis=0))
+    variances = 20 * np.array([1, sizes[0] / sizes[1] * strength / np.sqrt(1 - strength**2)])
+    scores = np.column_stack([autoregression(rng, n, slope) for slope in slopes])
+    noise = xfts.datasets.simulate(n, 0, n_points=48, rng=rng) * 0.5 + rng.normal(size=(n, 48))
+    curves = noise * (seasonal(n) if varying else 1) + scores * np.sqrt(variances) @ cosines(48, 2)
+    return int(curves.fts.dimension(n_resamples=199, max_dimension=3, rng=rng).relevant_dimension)
+
+
+def relevance(runs):
+    header("n", "Noise variance", "Strength 0.02", "Strength 0.04")
+    for n, varying in product((1000, 4000), (False, True)):
+        found = (simulate(partial(with_weak_mode, n, s, varying), runs) for s in (0.02, 0.04))
+        row(f"{n:,}", "seasonal" if varying else "constant", *(percent(f >= 2) for f in found))
+
+
+def covered(n, size, rng):
+    curves = xfts.datasets.simulate(n, 2, n_points=size, rng=rng) + rng.normal(size=(n, size))
+    fit, truth = curves.fts.eigen(n_modes=2, standard_errors=True), cosines(size, 2)
+    signs = np.sign(np.sum(fit.eigenfunctions.values * truth, axis=1, keepdims=True))
+    inside = (abs(fit.eigenfunctions * signs - truth) <= 1.645 * fit.eigenfunction_se).mean("x")
+    return inside.where(fit.separated).values
+
+
+def errors(runs):
+    header("n", "J", "Separated", "Mode 1 covered", "Mode 2 covered")
+    for n, size in [(300, 48), (1000, 48), (300, 600), (5000, 48)]:
+        found = simulate(partial(covered, n, size), runs)
+        shares = (f"{100 * each:.1f}" for each in np.nanmean(found, axis=0))
+        row(f"{n:,}", size, percent(~np.isnan(found)), *shares)
+
+
+def buried(n, size, kind, rng):
+    """Return two modes of variance 0.6, or none, under 300 smooth directions of variance 1."""
+    shapes = cosines(size, 302)
+    values = rng.normal(size=(n, 300)) @ shapes[:300] + 0.3 * rng.normal(size=(n, size))
+    if kind == "rotating":
+        shocks = rng.normal(size=n + 200) + 1j * rng.normal(size=n + 200)
+        turning = lfilter([np.sqrt(1 - 0.95**2)], [1, -0.95 * np.exp(1j)], shocks)[200:]
+        values += np.sqrt(0.6) * np.column_stack([turning.real, turning.imag]) @ shapes[300:]
+    elif kind == "standing":
+        scores = np.column_stack([autoregression(rng, n, slope) for slope in (0.95, -0.9)])
+        values += np.sqrt(0.6) * scores @ shapes[300:]
+    return xr.DataArray(values, dims=("time", "x"))
+
+
+def under_noise(n, size, kind, rng):
+    curves = buried(n, size, kind, rng)
+    return int(curves.fts.dimension(n_resamples=199, max_dimension=3, rng=rng).dimension)
+
+
+def weak_modes(runs):
+    kinds = {"none": 0, "standing": 2, "rotating": 2}
+    header("n", "J", "Runs", *kinds)
+    for n, size, count in [(4200, 400, runs // 2), (4200, 2000, runs // 5)]:
+        found = [simulate(partial(under_noise, n, size, k), count) - d for k, d in kinds.items()]
+        row(f"{n:,}", f"{size:,}", count, *(f"{percent(e == 0)} / {percent(e > 0)}" for e in found))
+
+
+if __name__ == "__main__":
+    studies = {f.__name__: f for f in (anomalies, relevance, errors, weak_modes)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=studies, default=studies)
+    parser.add_argument("--runs", type=int, default=500)
+    args = parser.parse_args()
+    for name in args.only:
+        studies[name](args.runs)

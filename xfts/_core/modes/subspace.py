@@ -1,0 +1,176 @@
+"""A search for the modes of a series that is too long and too wide for any exact coordinates.
+
+Each step multiplies some weights on the curves by the Gram matrix, which takes two passes. The
+first step's weights are random, and find the leading directions of variance. Each later step adds
+the images of the modes so far under every ``M_k'``, and under the kernel: a block Krylov method,
+restarted so that its basis does not grow.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xfts._core.arrays import Array, inner, ratio
+from xfts._core.modes.kernel import times
+from xfts._core.modes.model import Model, ShortModel
+from xfts._core.modes.spaces import Basis
+from xfts._core.settings import Settings
+
+_FEWEST_STEPS = 4
+_SPARE_VECTORS = 2
+_MOST_IMAGES = 5  # For each mode. With more lags, the largest combinations stand for them.
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The relative errors at which to stop: of modes that are clear of the noise, and the rest."""
+
+    clear: float
+    others: float
+
+
+EXACT, CLOSE = Tolerance(1e-9, 3e-3), Tolerance(2e-3, 0.1)
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """The ``basis`` after some steps, and the ``model`` in it.
+
+    The basis starts with the ``n_plain`` functions of the first step, which owe nothing to the
+    order of the curves. ``history`` has each step's eigenvalues, and ``previous`` the coordinates
+    of the modes of the step before.
+    """
+
+    basis: Basis
+    model: ShortModel
+    n_plain: int
+    history: tuple[Array, ...]
+    previous: Array
+
+    @staticmethod
+    def first_weights(size: int, rank: int) -> Array:
+        """Return the weights of the first step."""
+        # The seed is fixed so that eigen(), which takes none, gives the same result each time.
+        weights = np.random.default_rng(0).normal(size=(size, rank))
+        centred: Array = weights - weights.mean(axis=0)
+        return centred
+
+    @classmethod
+    def start(
+        cls, settings: Settings, rounding: float, positions: Array, weights: Array, images: Array
+    ) -> "Search":
+        """Begin with the first weights, and their product with the Gram matrix."""
+        basis = _extended(Basis(weights[:, :0], weights[:, :0]), weights, images)
+        model = ShortModel.of(settings, rounding, basis.coordinates, positions)
+        return cls(basis, model, model.width, (model.spectrum.values,), np.empty((model.width, 0)))
+
+    @property
+    def errors(self) -> Array:
+        """The relative error of each eigenvalue, if its rise goes on shrinking as it last did."""
+        if len(self.history) < 3:
+            return np.ones(self.history[0].shape)
+        before, last = np.abs(np.diff(self.history[-3:], axis=0))
+        rate = ratio(last, before).clip(max=0.9)
+        change = (last - 1e-13 * self.history[-1][0]).clip(min=0)
+        return ratio(change * np.maximum(rate / (1 - rate), 0.5), self.history[-1]).clip(max=1)
+
+    def is_done(self, tolerance: Tolerance, variance: float) -> bool:
+        """Whether the eigenvalues have settled, for curves of this total variance."""
+        if len(self.history) < _FEWEST_STEPS:
+            return False
+        clear = np.arange(self.errors.size) < n_clear(self.model, variance)
+        settled = self.errors <= np.where(clear, tolerance.clear, tolerance.others)
+        return bool(settled.all())
+
+    def next_weights(self) -> Array:
+        """Return the weights that give ``M_k' u`` and ``sum_k M_k M_k' u`` for the modes ``u``."""
+        model, terms = self.model, self.model.lag_sets[-1]
+        modes = model.modes(terms, model.settings.n_modes + _SPARE_VECTORS).vectors
+        delayed = terms.delay((model.calendar @ modes)[:, None])
+        images = times(model.calendar.T, delayed)
+        back = terms.advance(times(model.calendar, images)).sum(axis=1, keepdims=True)
+        if delayed.shape[1] > _MOST_IMAGES:
+            mixtures = np.linalg.svd(images.transpose(2, 0, 1))[2][:, :_MOST_IMAGES]
+            delayed = np.einsum("tjm,mij->tim", delayed, mixtures)
+        weights = np.hstack([back, delayed])[model.positions - model.positions[0]]
+        weights = weights.reshape(model.size, -1) - weights.mean(axis=0).ravel()
+        return ratio(weights, np.linalg.norm(weights, axis=0))
+
+    def step(self, weights: Array, images: Array) -> "Search":
+        """Keep what is useful of the basis, and add the new weights."""
+        model, terms = self.model, self.model.lag_sets[-1]
+        count = model.settings.n_modes + _SPARE_VECTORS
+        left, right = (model.modes(terms, 2 * count, reverse=way).vectors for way in (False, True))
+        found = np.hstack([left, right, self.previous])[self.n_plain :]
+        rotation = np.zeros((model.width, self.n_plain + min(found.shape)))
+        rotation[: self.n_plain, : self.n_plain] = np.eye(self.n_plain)
+        rotation[self.n_plain :, self.n_plain :] = np.linalg.qr(found)[0]
+        basis = _extended(self.basis.times(rotation), weights, images)
+        model = ShortModel.of(
+            model.settings, model.rounding_variance, basis.coordinates, model.positions
+        )
+        previous = np.zeros((model.width, count))
+        previous[: rotation.shape[1]] = inner(rotation, left[:, :count])
+        return replace(
+            self,
+            basis=basis,
+            model=model,
+            history=(*self.history, model.spectrum.values),
+            previous=previous,
+        )
+
+
+def _extended(basis: Basis, weights: Array, images: Array) -> Basis:
+    """Add functions to a basis, given as weights and as their inner products with the curves."""
+    images = images - images.mean(axis=0)
+    scale = np.einsum("ij,ij->j", weights, images).max(initial=0)
+    for sweep in range(2):
+        overlap = inner(basis.coordinates, weights)
+        weights, images = weights - basis.weights @ overlap, images - basis.coordinates @ overlap
+        values, vectors = np.linalg.eigh(inner(weights, images))
+        # A Gram matrix holds squares, so what is new must be well above their rounding.
+        new = values > (1e-11 * scale if sweep == 0 else 0.25)
+        rotation = vectors[:, new] / np.sqrt(values[new])
+        weights, images = weights @ rotation, images @ rotation
+    if not basis.weights.size and not weights.size:  # Constant curves keep one coordinate.
+        weights = images = np.zeros((len(weights), 1))
+    return Basis(np.hstack([basis.weights, weights]), np.hstack([basis.coordinates, images]))
+
+
+def n_clear(model: Model, variance: float) -> int:
+    """Return how many leading modes are larger than noise could make them.
+
+    ``variance`` is the curves' total. The bound is that on the norm of a random matrix, plus what
+    noise makes by its chance likeness to the stronger modes.
+    """
+    left, spectrum, mixing = model.covariance.copy(), model.spectrum, model.settings.kernel.mixing
+    terms, largest = np.sum(mixing**2), np.linalg.norm(mixing, 2) ** 2
+    top, strongest = np.random.default_rng(0).normal(size=len(left)), 0.0
+    for index, (value, vector) in enumerate(zip(spectrum.values, spectrum.vectors.T, strict=True)):
+        own = max(vector @ left @ vector, 0.0)
+        left -= np.outer(left @ vector, vector)
+        left -= np.outer(vector, vector @ left)
+        for _ in range(20):
+            top = left @ ratio(top, np.linalg.norm(top))
+        by_chance = (np.sqrt(terms * own) + np.sqrt(largest * np.linalg.norm(top))) ** 2
+        bound = max(model.burstiness, 1) * by_chance + terms * strongest
+        if not value > bound * variance / model.size:
+            return index
+        variance, strongest = variance - own, max(strongest, own)
+    return int(spectrum.values.size)
+
+
+def space_to_test(model: Model, plain: Array, variance: float) -> Array:
+    """Return the orthonormal directions ``plain``, and any clear modes that lie outside them.
+
+    Other fitted modes stay out: they were chosen for looking like dynamics, so a test would take
+    them for that. So does the small part of a mode that lies outside, which is mostly its error.
+    """
+    count, space = n_clear(model, variance), plain
+    right = model.modes(model.lag_sets[-1], reverse=True).vectors
+    for modes, least in [(model.spectrum.vectors, 0.1), (right, 0.5)]:
+        outside = modes[:, :count] - space @ inner(space, modes[:, :count])
+        values, vectors = np.linalg.eigh(inner(outside, outside))
+        new = values > least
+        space = np.hstack([space, outside @ vectors[:, new] / np.sqrt(values[new])])
+    return space

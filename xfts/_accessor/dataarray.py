@@ -7,10 +7,11 @@ import xarray as xr
 
 from xfts import _plot
 from xfts._accessor.shared import Analyses
-from xfts._labelled import aggregation, analysis, density, forecast, wavelets
-from xfts._labelled.common.arguments import Lags, Missing, OutlierRule, Seed, TestOptions, Window
+from xfts._labelled import aggregation, analysis, backtest, density, forecast, wavelets
+from xfts._labelled.common.arguments import Lags, Missing, OutlierRule, Seed, Window
 from xfts._labelled.common.layout import DimLike, Weights
 from xfts._labelled.common.request import Request
+from xfts._labelled.forecast import Options
 
 
 @xr.register_dataarray_accessor("fts")
@@ -146,46 +147,119 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
         self,
         steps: int,
         *,
+        inputs: xr.DataArray | xr.Dataset | None = None,
+        update: bool = False,
         n_modes: int | None = None,
         coverage: float = 0.9,
         rng: Seed = None,
         lags: Lags = None,
         time: Hashable | None = None,
         dim: DimLike = None,
-        weights: xr.DataArray | None = None,
+        weights: Weights = None,
         missing: Missing = "warn",
+        outliers: OutlierRule = "warn",
     ) -> xr.Dataset:
-        """Forecast the next curves, with a vector autoregression of the scores.
+        """Forecast the next curves, from past ones, the calendar and any inputs.
 
-        This needs the ``forecast`` extra. The arguments that are not listed here are those of
-        :meth:`dimension`.
+        Several regressions are blended by how well each has forecast this series so far. The
+        arguments that are not listed here are those of :meth:`eigen`.
 
         Parameters
         ----------
         steps : int
             The number of curves to forecast.
+        inputs : DataArray or Dataset, optional
+            Things known ahead, such as a weather forecast or a holiday flag: a value or a curve
+            at each time, up to the last step. They align with the curves by label.
+        update : bool
+            Take the last curve as part seen, with NaN for the rest, and return it finished as
+            the first step.
         n_modes : int, optional
-            The number of modes to model. By default the dimension from the default test. With
-            none, the forecast is the mean curve.
+            The number of modes whose scores predict. By default, whatever forecasts best. With
+            none and no inputs, the forecast is the mean curve.
         coverage : float
             The chance that the band holds the observed value, at each point.
+        rng : optional
+            It has no effect: a forecast draws nothing.
 
         Returns
         -------
         Dataset
-            ``forecast``, ``lower`` and ``upper`` over the future times, with the ``n_modes``
-            and the autoregression's ``order``.
+            ``forecast``, ``lower`` and ``upper`` over the future times, and the ``n_modes`` and
+            ``order`` of the regression that weighs most. It is lazy if the data is.
 
         Examples
         --------
         >>> import xfts
-        >>> ahead = xfts.datasets.load("elnino").fts.forecast(2, n_modes=2)
+        >>> ahead = xfts.datasets.load("elnino").fts.forecast(2)
         >>> ahead.time.dt.year.values
         array([2011, 2012])
         """
-        test = TestOptions(rng=rng)
-        request = Request(lags, time=time, dim=dim, weights=weights, missing=missing, test=test)
-        return forecast.forecast(self._array, steps, n_modes, coverage, request)
+        request = Request(
+            lags=lags, time=time, dim=dim, weights=weights, missing=missing, outliers=outliers
+        )
+        options = Options(request, steps, n_modes, coverage, inputs=inputs, update=update, rng=rng)
+        return forecast.forecast(self._array, options)
+
+    def backtest(
+        self,
+        start: Any,
+        steps: int = 1,
+        *,
+        inputs: xr.DataArray | xr.Dataset | None = None,
+        update: bool = False,
+        n_modes: int | None = None,
+        coverage: float = 0.9,
+        rng: Seed = None,
+        lags: Lags = None,
+        time: Hashable | None = None,
+        dim: DimLike = None,
+        weights: Weights = None,
+        missing: Missing = "warn",
+        outliers: OutlierRule = "warn",
+        progress: bool = False,
+    ) -> xr.Dataset:
+        """Forecast each curve from ``start`` on, as :meth:`forecast` would have at the time.
+
+        The arguments that are not listed here are those of :meth:`forecast`.
+
+        Parameters
+        ----------
+        start : label
+            The time of the first curve to forecast.
+        steps : int
+            With more than one, each curve is forecast from each of that many steps before it,
+            along the dimension ``horizon``.
+        update : bool
+            Take each curve as seen just where the last one is, and score only the rest.
+        progress : bool
+            Show a progress bar for in-memory data.
+
+        Returns
+        -------
+        Dataset
+            ``forecast``, ``lower``, ``upper`` and ``observed``, and their ``mae``, ``rmse``,
+            ``covered`` and ``skill``. That is 1 less the ratio of ``mae`` to that of the last
+            curve, or of the one a cycle back (a week, for daily curves), whichever is better.
+
+        Examples
+        --------
+        >>> import xfts
+        >>> past = xfts.datasets.load("elnino").fts.backtest("1991")
+        >>> bool(past.skill > 0)
+        True
+        """
+        request = Request(
+            lags=lags,
+            time=time,
+            dim=dim,
+            weights=weights,
+            missing=missing,
+            outliers=outliers,
+            progress=progress,
+        )
+        options = Options(request, steps, n_modes, coverage, inputs=inputs, update=update, rng=rng)
+        return backtest.backtest(self._array, start, options)
 
     def plot(
         self,

@@ -17,7 +17,7 @@ from xfts._chunked.engine.runner import Blocks, Graph, Ref, Runner
 from xfts._chunked.needs import check_plan
 from xfts._chunked.plan import TILE_VALUES, Plan, tile_growth
 from xfts._chunked.series import Tiles
-from xfts._chunked.variables import Variable, Variables
+from xfts._chunked.variables import Variable, Variables, blocks_of_groups
 from xfts._core.arrays import Array
 from xfts._core.threads import single_blas_thread
 
@@ -96,14 +96,7 @@ class Analysis:
             return run.on_tile("analyse-series", step, tile.result, *own, shared.result)
 
         found = source.scan(run, visit, after=None)
-        return {
-            name: Blocks(
-                [run.call("select", _variable, ref.result, name) for ref in found.values()],
-                (groups, *((size,) for size in variable.shape)),
-                variable.dtype,
-            )
-            for name, variable in table.items()
-        }
+        return blocks_of_groups(run, list(found.values()), table, groups)
 
     def _one_by_one(
         self, run: Runner, data: Data, weights: Data, streams: Array, plan: Plan
@@ -138,7 +131,3 @@ def _is_light(plan: Plan) -> bool:
     if bootstrap is None or not (refits or plan.may_refit):
         return True
     return values * bootstrap.n_resamples < 2**23
-
-
-def _variable(variables: Variables, name: str) -> Array:
-    return variables[name]

@@ -64,7 +64,8 @@ class Plan:
 
     ``steps`` are the rows' calendar positions, or None where they are consecutive. ``subject``
     names the data in errors. With ``many`` series, one that is too short gets missing results.
-    ``cycles`` are those that a user might have removed from the rows.
+    ``cycles`` are those that a user might have removed from the rows. A forecast needs its
+    series ``in_one_piece``, however long.
     """
 
     settings: Settings
@@ -75,6 +76,7 @@ class Plan:
     many: bool
     cycles: tuple[Cycle, ...] = ()
     max_passes: int | None = None
+    in_one_piece: bool = False
 
     @property
     def identity(self) -> tuple[object, ...]:
@@ -98,7 +100,7 @@ class Plan:
     def short(self) -> bool:
         """Whether the coordinates of all curves fit one task."""
         one_tile = self.settings.bootstrap is None and self.length * self.grid.size <= TILE_VALUES
-        return self.length <= SHORT_CURVES or one_tile
+        return self.length <= SHORT_CURVES or one_tile or self.in_one_piece
 
     @property
     def at_hand(self) -> bool:

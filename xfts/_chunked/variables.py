@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xfts._chunked.engine.runner import SKIP, Skip
+from xfts._chunked.engine.runner import SKIP, Blocks, Ref, Runner, Skip
 from xfts._chunked.plan import Plan
 from xfts._chunked.series import Series
 from xfts._core.arrays import Array, ratio
@@ -35,6 +35,24 @@ class Variable:
                 "is a fault in xfts: please report it."
             )
         return np.full((1, *self.shape), np.nan if self.dtype is np.float64 else 0, self.dtype)
+
+
+def blocks_of_groups(
+    run: Runner, found: list[Ref[Variables]], table: dict[str, Variable], groups: tuple[int, ...]
+) -> dict[str, Blocks]:
+    """Take each variable out of the results of groups of series."""
+    return {
+        name: Blocks(
+            [run.call("select", _select, ref.result, name) for ref in found],
+            (groups, *((size,) for size in variable.shape)),
+            variable.dtype,
+        )
+        for name, variable in table.items()
+    }
+
+
+def _select(variables: Variables, name: str) -> Array:
+    return variables[name]
 
 
 def survey_table(plan: Plan) -> dict[str, Variable]:

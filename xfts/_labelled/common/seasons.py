@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xfts._core.arrays import Array
-from xfts._core.curves.cycles import Cycle
-from xfts._labelled.common.calendar import year_length
+from xfts._core.curves.cycles import Cycle, harmonics
+from xfts._labelled.common.calendar import working_days, year_length
 from xfts._labelled.common.dates import DAY, HOUR, day_of_year, ticks, typical_step, wall_clock
 
 _UNDATED_PERIODS = (7, 12, 24, 52, 365, 365.25)
@@ -56,3 +56,24 @@ def removable_cycles(dates: Any, positions: Array) -> tuple[Cycle, ...]:
         return tuple(Cycle.of_period(positions, period) for period in _UNDATED_PERIODS)
     found = cycles(dates, step_in_days(dates))
     return tuple(found.values()) or (Cycle.of_period(positions, np.inf),)
+
+
+def calendar_terms(dates: Any, step: float) -> Array:
+    """Return regressors (date, term) for the weekday, the season and the time of day."""
+    found, terms = cycles(dates, step), [np.empty((len(dates), 0))]
+    for name, count in [("year", 2), ("day", 3)]:
+        if name in found:
+            terms.append(harmonics(found[name].phase, count).reshape(len(dates), -1))
+    if "week" in found:
+        terms.append(np.eye(7)[found["week"].groupings[0]])
+    return np.hstack(terms)
+
+
+def period_of(dates: Any) -> int | None:
+    """Return the number of curves in a day, a week or a year: the shortest that has several."""
+    step = np.inf if dates is None else step_in_days(dates)
+    if 0.9 <= step < 4:
+        days = ticks(wall_clock(dates)) // DAY
+        return int(working_days(dates, days).sum()) if step < 1.1 else None
+    count = round((1 if step < 0.9 else 365.25) / step)
+    return count if 2 <= count <= 96 else None

@@ -161,8 +161,57 @@ def weak_modes(runs):
         row(f"{n:,}", f"{size:,}", count, *(f"{percent(e == 0)} / {percent(e > 0)}" for e in found))
 
 
+def white_curves(design, rng):
+    n = 120 if "120" in design else 360
+    curves = xfts.datasets.simulate(n, 0, n_points=400 if "wide" in design else 48, rng=rng)
+    curves["time"] = pd.date_range("1961", periods=n, freq="MS")
+    if "wide" in design:
+        curves += 3 * rng.normal(size=curves.shape)
+    if "seasonal" in design:
+        curves *= seasonal(n)
+    if "stochastic" in design:
+        curves *= np.exp(autoregression(rng, n, 0.95) / 2)[:, None]
+    return less_fit(by_month(curves)) if "anomalies" in design else curves
+
+
+def acf_rejections(design, rng):
+    found = white_curves(design, rng).fts.acf(rng=rng)
+    over = (found.acf > found.bound).values
+    return [over.mean(), over[0], over[11], *(found.pvalue.values[[0, 4, 19]] <= 0.05)]
+
+
+def acf(runs):
+    header("Noise", "Over the bound: any one lag", "Lag 1", "Lag 12", "p-value: 1", "5", "20 lags")
+    designs = ["constant variance", "seasonal variance", "stochastic variance", "wide"]
+    for design in [*designs, "anomalies", "wide anomalies", "wide anomalies, 120 months"]:
+        row(design, *map(percent, simulate(partial(acf_rejections, design), runs).T))
+
+
+def after_shift(design, shifts, at, rng):
+    curves = xfts.datasets.simulate(300, design if design in (0, 2, 4) else 0, n_points=48, rng=rng)
+    if design == "slope 0.9":
+        curves += 2 * np.outer(autoregression(rng, 300, 0.9), cosines(48, 1))
+    elif design == "wide":
+        curves = xr.DataArray(rng.normal(size=(300, 400)), {"time": curves.time}, curves.dims)
+    elif design == "seasonal":
+        curves *= seasonal(300)
+    found = [(curves + size * (curves.time >= at)).fts.change_point(rng=rng) for size in shifts]
+    return [[each.pvalue <= 0.05, abs(each.change_time - at) <= 15] for each in found]
+
+
+def change_point(runs):
+    shifts = 0, 0.5, 1, 3, 100
+    header("Design", "Change at", "No shift", *(f"Shift of {size}" for size in shifts[1:]))
+    others = [(design, 150) for design in ("slope 0.9", "wide", "seasonal")]
+    for design, at in [(0, 150), (2, 150), (2, 60), (4, 150), *others]:
+        none, *found = simulate(partial(after_shift, design, shifts, at), runs).transpose(1, 2, 0)
+        cells = (f"{percent(rejected)} / {percent(near)}" for rejected, near in found)
+        row(f"d = {design}" if design in (0, 2, 4) else design, at, percent(none[0]), *cells)
+
+
 if __name__ == "__main__":
-    studies = {f.__name__: f for f in (anomalies, relevance, errors, weak_modes)}
+    every = anomalies, relevance, errors, weak_modes, acf, change_point
+    studies = {f.__name__: f for f in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=studies, default=studies)
     parser.add_argument("--runs", type=int, default=500)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xfts import _plot
 from xfts._accessor.shared import Analyses
-from xfts._labelled import aggregation, analysis, backtest, density, forecast, wavelets
+from xfts._labelled import aggregation, analysis, backtest, density, diagnostics, forecast, wavelets
 from xfts._labelled.common.arguments import Lags, Missing, OutlierRule, Seed, Window
 from xfts._labelled.common.layout import DimLike, Weights
 from xfts._labelled.common.request import Request
@@ -142,6 +142,97 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
             The dimension to integrate over.
         """
         return density.to_density(self._array, dim)
+
+    def acf(
+        self,
+        lags: Lags = 20,
+        *,
+        alpha: float = 0.05,
+        rng: Seed = None,
+        time: Hashable | None = None,
+        dim: DimLike = None,
+        weights: Weights = None,
+        missing: Missing = "warn",
+        outliers: OutlierRule = "warn",
+        progress: bool = False,
+    ) -> xr.Dataset:
+        """Show which lags carry dynamics: the functional autocorrelation ``|M_h| / trace(M_0)``.
+
+        Use it to choose ``lags=``. On the curves less a fit's reconstruction, it shows whether
+        any dynamics are left. The arguments that are not listed here are those of :meth:`eigen`.
+
+        Parameters
+        ----------
+        lags : int or iterable of int
+            An integer ``p`` for lags 1 to ``p``, or the lags themselves.
+        alpha : float
+            The chance that white noise passes the ``bound``, at each lag.
+        rng : int or numpy.random.Generator, optional
+            The source of the random draws. The attribute ``seed`` repeats the result.
+
+        Returns
+        -------
+        Dataset
+            ``acf``, ``bound`` and ``pvalue`` along ``lag``. ``pvalue`` tests that all lags up to
+            that one are zero. The noise's variance may change over time. It is lazy if the data is.
+
+        Examples
+        --------
+        >>> import xfts
+        >>> xfts.datasets.load("elnino").fts.acf(3, rng=0).acf.values.round(3)
+        array([0.217, 0.157, 0.136])
+        """
+        request = Request(
+            lags=lags,
+            time=time,
+            dim=dim,
+            weights=weights,
+            missing=missing,
+            outliers=outliers,
+            progress=progress,
+        )
+        return diagnostics.acf(self._array, request, alpha, rng)
+
+    def change_point(
+        self,
+        *,
+        rng: Seed = None,
+        time: Hashable | None = None,
+        dim: DimLike = None,
+        weights: Weights = None,
+        missing: Missing = "warn",
+        outliers: OutlierRule = "warn",
+        progress: bool = False,
+    ) -> xr.Dataset:
+        """Test whether the mean curve changed, and find when and by what shape.
+
+        A trend or a season also counts as a change: remove any that you expect with
+        :meth:`anomalies`. The arguments are those of :meth:`acf`.
+
+        Returns
+        -------
+        Dataset
+            ``pvalue``, ``change_time`` (the first curve after the likeliest change), ``shift``
+            (the mean after it, less the mean before) and ``cusum``. It is lazy if the data is.
+            The variable ``shift`` needs brackets, as in ``result["shift"]``.
+
+        Examples
+        --------
+        >>> import xfts
+        >>> curves = xfts.datasets.simulate(300, 2, rng=0)
+        >>> found = (curves + 3 * (curves.time >= 120)).fts.change_point(rng=0)
+        >>> int(found.change_time), bool(found.pvalue < 0.01)
+        (120, True)
+        """
+        request = Request(
+            time=time,
+            dim=dim,
+            weights=weights,
+            missing=missing,
+            outliers=outliers,
+            progress=progress,
+        )
+        return diagnostics.change_point(self._array, request, rng)
 
     def forecast(
         self,

@@ -1,5 +1,6 @@
-"""The accessor on a result Dataset."""
+"""The accessor on a Dataset."""
 
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
@@ -7,15 +8,18 @@ import xarray as xr
 from xfts import _plot
 from xfts._accessor.dataarray import DataArrayAccessor
 from xfts._accessor.shared import Analyses
-from xfts._labelled import fits, summary, wavelets
+from xfts._labelled import fits, joint, summary, wavelets
 from xfts._labelled.common.arguments import Missing, OutlierRule
+from xfts._labelled.common.members import each_member
 from xfts._labelled.common.request import Request
-from xfts._labelled.common.storage import kind_of, needs_a_variable
+from xfts._labelled.common.storage import is_result, kind_of, needs_a_variable
+
+_FITS = ["fit", "joint fit"]
 
 
 @xr.register_dataset_accessor("fts")
 class DatasetAccessor(Analyses[xr.Dataset]):
-    """``Dataset.fts``: calls on a wavelet, fit or forecast Dataset, fresh or opened from a file."""
+    """``Dataset.fts``: calls on several variables together, and on results, fresh or saved."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
@@ -32,7 +36,16 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         return self._dataset
 
     def _fit(self, call: str, request: Request) -> xr.Dataset:
-        return wavelets.fit(self._checked(call, "wavelet"), request)
+        if is_result(self._dataset):
+            return wavelets.fit(self._checked(call, "wavelet"), request)
+        return joint.fit(self._dataset, request)
+
+    def _each(
+        self, call: str, step: Callable[[xr.DataArray], xr.DataArray], time: Hashable | None
+    ) -> xr.Dataset:
+        if is_result(self._dataset):
+            raise ValueError(needs_a_variable(self._dataset, call))
+        return each_member(self._dataset, step, time)
 
     def summary(self) -> summary.Summary:
         """Say in words what a fit found and how sure that is, over a table of its modes.
@@ -52,7 +65,7 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         >>> fit.fts.summary().to_dataframe().verdict.tolist()
         ['relevant', 'relevant', 'not significant']
         """
-        kind_of(self._dataset, "summary", ["fit", "joint fit"])
+        kind_of(self._dataset, "summary", _FITS)
         return summary.summarise(self._dataset)
 
     def threshold(
@@ -82,8 +95,10 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         """
         return wavelets.threshold(self._checked("threshold", "wavelet"), value, mode)
 
-    def reconstruct(self, n_modes: int | None = None) -> xr.DataArray:
+    def reconstruct(self, n_modes: int | None = None) -> Any:
         """Return the curves that a wavelet Dataset or a fit stands for.
+
+        They are a DataArray, or for a joint fit a Dataset of its variables.
 
         Parameters
         ----------
@@ -99,20 +114,22 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         >>> bool(abs(rebuilt - curves).max() < 1e-9)
         True
         """
-        kinds = ["fit", "wavelet"] if n_modes is None else ["fit"]
-        if kind_of(self._dataset, "reconstruct", kinds) == "wavelet":
+        kind = kind_of(
+            self._dataset, "reconstruct", [*_FITS, "wavelet"] if n_modes is None else _FITS
+        )
+        if kind == "wavelet":
             return wavelets.reconstruct(self._dataset)
-        return fits.reconstruct(self._dataset, n_modes)
+        return (fits if kind == "fit" else joint).reconstruct(self._dataset, n_modes)
 
     def transform(
-        self, curves: xr.DataArray, *, missing: Missing = "warn", outliers: OutlierRule = "warn"
+        self, curves: Any, *, missing: Missing = "warn", outliers: OutlierRule = "warn"
     ) -> xr.DataArray:
         """Return the scores of curves, from a fit's mean and eigenfunctions.
 
         Parameters
         ----------
-        curves : DataArray
-            Any number of curves on the fit's points, in any order.
+        curves : DataArray or Dataset
+            Any number of curves on the fit's points, in any order. A joint fit takes a Dataset.
         missing, outliers : str
             What to do on finding holes and outliers, as in :meth:`eigen`.
 
@@ -124,7 +141,9 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         >>> dict(fit.fts.transform(curves.sel(time=slice("2000", None))).sizes)
         {'time': 11, 'mode': 2}
         """
-        return fits.transform(self._checked("transform", "fit"), curves, missing, outliers)
+        if kind_of(self._dataset, "transform", _FITS) == "fit":
+            return fits.transform(self._dataset, curves, missing, outliers)
+        return joint.transform(self._dataset, curves, missing, outliers)
 
     def plot(self, **kwargs: Any) -> Any:
         """Draw a result. This needs the ``plot`` extra.

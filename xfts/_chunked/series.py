@@ -31,11 +31,14 @@ class Series:
     size: int
     stop: int
 
+    def n_before(self, stretch: Stretch) -> int:
+        """Return the number of present curves before a stretch."""
+        return int(np.count_nonzero(self.survey.present[: stretch.rows.start]))
+
     def times(self, stretch: Stretch, n_blocks: int = 1) -> Times:
         """Return a stretch's present curves, with the series cut into at most ``n_blocks``."""
-        present = self.survey.present
-        positions = stretch.positions(present)
-        ranks = np.count_nonzero(present[: stretch.rows.start]) + np.arange(positions.size)
+        positions = stretch.positions(self.survey.present)
+        ranks = self.n_before(stretch) + np.arange(positions.size)
         blocks = assign_blocks(ranks, self.size, n_blocks, self.settings.block)
         return Times(positions, blocks, self.stop)
 
@@ -148,7 +151,8 @@ def admit(survey: Survey, plan: Plan) -> Series | Skip:
     end = calendar.size - int(np.argmax(calendar[::-1]))
     size, counts = int(np.count_nonzero(calendar)), kernel.count_pairs(calendar[:end])
     if counts.min() >= MIN_PAIRS:
-        return Series(plan.settings, survey, size, end - kernel.reach)
+        stop = end if plan.settings.all_pairs else end - kernel.reach
+        return Series(plan.settings, survey, size, stop)
     if plan.many:
         return SKIP
     raise ValueError(

@@ -55,6 +55,12 @@ class Space:
         sums = run.total("lag-products-sum", self.scan(add_up, after=basis))
         return run.call("eigenanalysis", _long_model, series, sums.result)
 
+    def changed(
+        self, change: Callable[[Ref[Array], Stretch], Ref[Array]], after: Ref[object]
+    ) -> "Space":
+        """Return the space of the curves once ``change`` has acted on their coordinates."""
+        return _Changed(self, change, after)
+
     @property
     def keeps_blocks(self) -> bool:
         """Whether a model in these coordinates can hold the lag products of every block."""
@@ -118,6 +124,21 @@ class Space:
         """Cut an array with a row for each present curve."""
         series, stretches = self.series.result, self.plan.stretches
         return [self.run.call("select", _rows, values.result, series, at) for at in stretches]
+
+
+class _Changed(Space):
+    def __init__(
+        self, space: Space, change: Callable[[Ref[Array], Stretch], Ref[Array]], after: Ref[object]
+    ) -> None:
+        super().__init__(space.tiles, space.denoise)
+        self._space, self._change, self._after = space, change, after
+
+    def scan(
+        self, visit: Callable[[Ref[Array], Stretch], Ref[T]], after: Ref[object] | None = None
+    ) -> list[Ref[T]]:
+        return self._space.scan(
+            lambda curves, at: visit(self._change(curves, at), at), after or self._after
+        )
 
 
 class BasisSpace(Space):
@@ -226,9 +247,8 @@ def _stacked(parts: list[Array]) -> Array:
 
 
 def _rows(values: Array, series: Series, stretch: Stretch) -> Array:
-    present = series.survey.present
-    first = np.count_nonzero(present[: stretch.rows.start])
-    return values[first : first + np.count_nonzero(present[stretch.rows])]
+    first = series.n_before(stretch)
+    return values[first : first + np.count_nonzero(series.survey.present[stretch.rows])]
 
 
 def _short_model(curves: Array, series: Series, stretch: Stretch) -> Model:

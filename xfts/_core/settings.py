@@ -35,7 +35,7 @@ class Bootstrap:
 
 @dataclass(frozen=True)
 class Settings:
-    """What to compute for each series."""
+    """What to compute for each series. With ``all_pairs``, no lag's last pairs are left out."""
 
     kernel: Kernel
     n_modes: int
@@ -44,6 +44,7 @@ class Settings:
     refuse_holes: bool = False
     standard_errors: bool = False
     outliers: str = "warn"
+    all_pairs: bool = False
 
     @property
     def block(self) -> int:

@@ -41,6 +41,7 @@ class Summary:
 
     def _shown(self) -> pd.DataFrame:
         forms = dict.fromkeys(_SHARES, "{:.1%}") | {"persistence": "{:.2f}", "pvalue": "{:.3f}"}
+        forms |= {name: "{:.0%}" for name in self._table if name.startswith("share in ")}
         shown = self._table.astype(object)
         for name in forms.keys() & set(shown):
             shown[name] = ["" if np.isnan(v) else forms[name].format(v) for v in shown[name]]
@@ -89,6 +90,9 @@ def verdicts(fit: xr.Dataset) -> list[str]:
 def _of_one(fit: xr.Dataset) -> tuple[str, pd.DataFrame]:
     index = pd.Index(fit["mode"].values, name="mode")
     table = pd.DataFrame({name: fit[name].values for name in _COLUMNS if name in fit}, index)
+    if "variable_share" in fit:
+        for name in fit["variable"].values:
+            table[f"share in {name}"] = fit.variable_share.sel(variable=name).values
     if fit.eigenvalues.isnull().all():
         return "This series has too few curves to be analysed.", table
     if "dimension" not in fit:

@@ -8,23 +8,20 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xfts._chunked.curvewise import Curves, map_series
+from xfts._chunked.curvewise import Curves
 from xfts._core.arrays import Array, ratio
 from xfts._core.curves.grid import Grid
 from xfts._core.curves.survey import (
-    Counts,
-    checked_weights,
-    normalised_weights,
     whole_weights,
 )
 from xfts._core.curves.wavelets import Transform, Wavelet, shrink, universal_threshold
 from xfts._labelled import analysis
 from xfts._labelled.common import arguments
-from xfts._labelled.common.holes import count_holes, screened
+from xfts._labelled.common.holes import screened, survey
 from xfts._labelled.common.layout import Layout, relabelled
 from xfts._labelled.common.request import COUNTS, Request
 from xfts._labelled.common.storage import description, provenance, refuse_broadcast, refuse_clashes
-from xfts._labelled.common.values import readable, subject_of
+from xfts._labelled.common.values import readable
 
 _COEFFICIENT = ("coefficient",)
 
@@ -42,11 +39,9 @@ def decompose(
 
     tiles = Curves(layout.pack(curves, series, layout.time, layout.curve), again=True)
     given = layout.weights(request.weights)
-    points = tiles.sum("survey", partial(_survey, rule), (2, grid.size), [given])
-    weights = map_series("weights", _normalised_weights, [points, given], (grid.size,))
-    weights, holes = count_holes(tiles, weights, layout, subject_of(curves), request.missing, rule)
+    weights, mean, holes = survey(tiles, given, layout, request.missing, rule)
     step = partial(_forward, rule, grid, transform)
-    coefficients = tiles.map("decompose", step, grid.size, [weights, points])
+    coefficients = tiles.map("decompose", step, grid.size, [weights, mean])
 
     attrs = description(curves.attrs)
     variables = {
@@ -148,20 +143,10 @@ def read(dataset: xr.Dataset) -> tuple[Layout, Transform]:
     return layout, transform
 
 
-def _survey(rule: str, curves: Array, weights: Array) -> Array:
-    weights = checked_weights(weights)
-    counts = Counts.of(screened(rule, curves, weights), weights)
-    return np.stack([counts.by_point, counts.sums])
-
-
-def _normalised_weights(points: Array, weights: Array) -> Array:
-    return normalised_weights(checked_weights(weights), points[0])
-
-
 def _forward(
-    rule: str, grid: Grid, transform: Transform, curves: Array, weights: Array, points: Array
+    rule: str, grid: Grid, transform: Transform, curves: Array, weights: Array, mean: Array
 ) -> Array:
-    mended = grid.mend(screened(rule, curves, weights), weights > 0, ratio(points[1], points[0]))
+    mended = grid.mend(screened(rule, curves, weights), weights > 0, mean)
     return transform.forward(mended * np.sqrt(weights))
 
 

@@ -53,15 +53,16 @@ class MultiplierNull:
 
 
 class Multiplier:
-    """``H`` of one lag set, for any number of modes.
+    """``H`` of some terms, for any number of their ``left`` and ``right`` modes.
 
     ``shifts`` (..., lag) is the multiple of the covariance that anomalies took from each lag.
     """
 
-    def __init__(self, model: Model, lag_set: int, shifts: Array) -> None:
-        self._model, self._terms, self._shifts = model, model.lag_sets[lag_set], shifts
-        self._left = model.spectra[lag_set].vectors
-        self._right = model.modes(self._terms, reverse=True).vectors
+    def __init__(
+        self, model: Model, terms: Terms, shifts: Array, left: Array, right: Array
+    ) -> None:
+        self._model, self._terms, self._shifts = model, terms, shifts
+        self._left, self._right = left, right
 
     def form(self, d0: int, *, unblur: bool = False) -> Array:
         """Return ``H`` for ``d0`` modes.

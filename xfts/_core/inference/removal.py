@@ -180,10 +180,14 @@ class _Grouping:
         sums -= sums.mean(axis=1, keepdims=True)  # A trend that was removed later moves all alike.
         running = np.zeros((n_series, n_turns + 1, n_groups * width))
         running[:, 1:] = sums.cumsum(axis=0).transpose(2, 0, 1, 3).reshape(n_series, n_turns, -1)
-        products, before = running @ running.mT, np.append(0, np.bincount(self.turn).cumsum())
-        first, last = np.triu_indices(n_turns + 1, 2)
+        products = running @ running.mT
+        first, last = np.triu_indices(n_turns + 1, max(2, n_turns // 10))
         squares = products[:, first, first] + products[:, last, last] - 2 * products[:, first, last]
-        energy = ratio(squares * n_groups, before[last] - before[first], default=np.inf)
+        # Against these turns' own energy, so that a calm spell does not pass for a base period.
+        own = np.einsum("tgsw,tgsw->st", sums, sums).cumsum(axis=1)
+        own = np.pad(own, [(0, 0), (1, 0)])
+        expected = (own[:, last] - own[:, first]) / (rank.clip(min=1)[:, None] * (n_groups - 1))
+        energy = ratio(squares, expected, default=np.inf)
         best = energy.argmin(axis=1)
         lacks = _lacks(energy.min(axis=1), rank * (n_groups - 1), _CHANCE / first.size)
         for index in np.flatnonzero(lacks & ~whole):

@@ -27,8 +27,14 @@ class Trial:
     @classmethod
     def of(cls, observed: Array, null: Array, shares: Shares, *, refitted: bool) -> "Trial":
         """Judge the observed statistics against their replicates."""
-        exceeding = np.count_nonzero(null >= observed - _TIE * np.abs(observed), axis=0)
+        exceeding = count_exceeding(observed, null)
         return cls(observed, null, pvalue(exceeding, len(null), shares), refitted)
+
+
+def count_exceeding(observed: Array, null: Array) -> Array:
+    """Count the replicates (replicate, statistic) that reach each observed statistic."""
+    counts: Array = np.count_nonzero(null >= observed - _TIE * np.abs(observed), axis=0)
+    return counts
 
 
 def pvalue(exceeding: Array, n_resamples: int, shares: Shares) -> float:

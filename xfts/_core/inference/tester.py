@@ -12,6 +12,7 @@ from xfts._core.inference.refit import Coordinates, RefitNull, Resampler
 from xfts._core.inference.removal import Candidates
 from xfts._core.inference.schemes import Stream
 from xfts._core.inference.sequential import Noise, Shares
+from xfts._core.modes.kernel import Terms
 from xfts._core.modes.model import Model, ShortModel
 from xfts._core.modes.spectrum import span
 from xfts._core.modes.sums import BLOCKS, assign_blocks
@@ -26,16 +27,18 @@ class Allowance:
     inflation: Array
 
     @classmethod
-    def of(cls, model: Model, candidates: Candidates | None) -> "Allowance":
-        """Find which of the candidates were removed from each series."""
-        stack = model.variance.shape
+    def of(
+        cls, model: Model, candidates: Candidates | None, lag_sets: list[Terms] | None = None
+    ) -> "Allowance":
+        """Find which of the candidates were removed. The lag sets default to the model's."""
+        stack, lag_sets = model.variance.shape, lag_sets or model.lag_sets
         if candidates is None:
-            shifts = [np.zeros((*stack, len(terms.lags))) for terms in model.lag_sets]
+            shifts = [np.zeros((*stack, len(terms.lags))) for terms in lag_sets]
             return cls(shifts, np.ones((*stack, len(shifts))))
         blocks = assign_blocks(np.arange(model.size), model.size, BLOCKS, model.settings.block)
         sketch = model.sketch
         findings = candidates.find(sketch.reshape(-1, *sketch.shape[-2:]))
-        effects = {each: candidates.effects(each, model.lag_sets, blocks) for each in set(findings)}
+        effects = {each: candidates.effects(each, lag_sets, blocks) for each in set(findings)}
         by_set = list(zip(*(effects[finding] for finding in findings), strict=True))
         shifts = [np.reshape([shift for shift, _ in each], (*stack, -1)) for each in by_set]
         inflation = np.transpose([[factor for _, factor in each] for each in by_set])
@@ -43,7 +46,10 @@ class Allowance:
 
     def multipliers(self, model: Model) -> list[Multiplier]:
         """Return the multiplier of each lag set."""
-        return [Multiplier(model, index, shifts) for index, shifts in enumerate(self.shifts)]
+        return [
+            Multiplier(model, terms, shifts, left.vectors, model.modes(terms, reverse=True).vectors)
+            for terms, shifts, left in zip(model.lag_sets, self.shifts, model.spectra, strict=True)
+        ]
 
 
 class Tester:

@@ -13,7 +13,7 @@ import scipy.linalg
 
 from xfts._core.arrays import Array, inner, ratio, squared_norms
 from xfts._core.modes.grams import Gram, block_products
-from xfts._core.modes.kernel import Kernel, Terms, on_calendar
+from xfts._core.modes.kernel import Kernel, Terms, on_calendar, times
 from xfts._core.modes.krylov import SPARE_VECTORS, krylov_modes
 from xfts._core.modes.spectrum import Spectrum, leading_modes
 from xfts._core.modes.sums import BLOCKS, LagSums, Times, assign_blocks, groups_of, lag_sums
@@ -66,6 +66,14 @@ class Model:
     def moments(self, terms: Terms) -> Iterator[Array]:
         """Yield each term's lag covariance."""
         raise NotImplementedError
+
+    def images(self, terms: Terms, vectors: Array) -> Array:
+        """Return ``M' v`` for each term and vector, as (coordinate, term, vector)."""
+        return np.stack([inner(moment, vectors) for moment in self.moments(terms)], axis=1)
+
+    def squared_norm(self, terms: Terms) -> float:
+        """Return the sum of the terms' squared Frobenius norms."""
+        return float(sum(np.vdot(moment, moment) for moment in self.moments(terms)))
 
     def count_pairs(self, kernel: Kernel) -> Array:
         """Return the number of pairs that each lag's products are summed over."""
@@ -257,6 +265,15 @@ class ShortModel(Model):
     def _moments(self) -> dict[Terms, list[Array]]:
         return {}
 
+    def images(self, terms: Terms, vectors: Array) -> Array:
+        return times(self.calendar.T, terms.delay((self.calendar @ vectors)[:, None]))
+
+    def squared_norm(self, terms: Terms) -> float:
+        if self.width <= _KEPT_WIDTH or not self.allows_gram:
+            return super().squared_norm(terms)
+        gram = Gram.plain(self.gram)
+        return float(block_products(gram, gram, terms, np.ones((len(self.gram), 1)))[0, 0])
+
     def count_pairs(self, kernel: Kernel) -> Array:
         return kernel.count_pairs(on_calendar(np.ones((self.size, 1), bool), self.positions)[:, 0])
 
@@ -370,19 +387,25 @@ class LongModel(Model):
         return float(ratio(self.sums.bursts / self.size, self.variance**2))
 
     def moments(self, terms: Terms) -> Iterator[Array]:
-        return iter(terms.mix(self.sums.lagged.pooled()))
+        sums = self.sums.lagged
+        pooled = reduce(np.add, self._by_block(terms.lags))
+        return iter(terms.mix(sums.centred(pooled)[:, :-1, :-1]))
+
+    def _by_block(self, lags: tuple[int, ...]) -> Iterator[Array]:
+        """Yield each block's products at some consecutive ones of the lags that were summed."""
+        first = self.sums.lagged.lags.index(lags[0])
+        return (block[first : first + len(lags)] for block in self.sums.lagged.by_block())
 
     def count_pairs(self, kernel: Kernel) -> Array:
-        blocks = self.sums.lagged.products.values()
-        counts: Array = np.sum([each[:, -1, -1] for each in blocks], axis=0)
+        counts: Array = np.sum([each[:, -1, -1] for each in self._by_block(kernel.lags)], axis=0)
         return counts
 
     def block_moments(self, terms: Terms, left: Array, right: Array, shifts: Array) -> Array:
         sums, covariance = self.sums.lagged, np.pad(self.covariance, (0, 1))
         left, right = (scipy.linalg.block_diag(rotation, 1.0) for rotation in (left, right))
         out = np.empty((len(sums.products), len(terms.weights), *left.shape))
-        for part, block in zip(out, sums.by_block(), strict=True):
-            block = sums.centred(block[: len(terms.lags)])
+        for part, block in zip(out, self._by_block(terms.lags), strict=True):
+            block = sums.centred(block)
             block += shifts[:, None, None] * block[:, -1:, -1:] * covariance
             np.matmul(left.T @ terms.mix(block), right, out=part)
         return out

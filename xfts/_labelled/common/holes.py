@@ -7,17 +7,43 @@ import numpy as np
 from xfts._chunked.curvewise import Curves, map_series
 from xfts._chunked.engine.chunks import Data, is_lazy
 from xfts._chunked.series import refuse_holes
-from xfts._core.arrays import Array
+from xfts._core.arrays import Array, ratio
 from xfts._core.curves import outliers
 from xfts._core.curves.grid import is_present
-from xfts._core.curves.survey import recurring_holes
+from xfts._core.curves.survey import Counts, checked_weights, normalised_weights, recurring_holes
 from xfts._labelled.common import findings
 from xfts._labelled.common.layout import Layout
+from xfts._labelled.common.values import subject_of
 
 
 def screened(rule: str, curves: Array, weights: Array) -> Array:
     """Return the curves, with NaN for any outliers that the rule says to mask."""
     return outliers.without(curves, outliers.find(curves, weights)) if rule == "mask" else curves
+
+
+def survey(
+    curves: Curves, given: Data, layout: Layout, missing: str, rule: str
+) -> tuple[Data, Data, dict[str, Data]]:
+    """Return each series' weights, its rough mean curve, and its counts of holes and outliers."""
+    size = layout.grid.size
+    points = curves.sum("survey", partial(_by_point, rule), (2, size), [given])
+    weights = map_series("weights", _normalised_weights, [points, given], (size,))
+    weights, counts = count_holes(curves, weights, layout, subject_of(layout.obj), missing, rule)
+    return weights, map_series("survey", _mean, [points], (size,)), counts
+
+
+def _by_point(rule: str, curves: Array, weights: Array) -> Array:
+    weights = checked_weights(weights)
+    counts = Counts.of(screened(rule, curves, weights), weights)
+    return np.stack([counts.by_point, counts.sums])
+
+
+def _normalised_weights(points: Array, weights: Array) -> Array:
+    return normalised_weights(checked_weights(weights), points[0])
+
+
+def _mean(points: Array) -> Array:
+    return ratio(points[1], points[0])
 
 
 def count_holes(

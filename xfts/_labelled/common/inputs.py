@@ -10,6 +10,7 @@ from xfts._chunked.engine.chunks import Data
 from xfts._chunked.forecasting import Input
 from xfts._labelled.common.dates import Index, as_dates, ticks, time_labels, wall_clock
 from xfts._labelled.common.layout import Layout, align, find_time
+from xfts._labelled.common.members import bounds_of
 from xfts._labelled.common.values import readable
 
 
@@ -30,7 +31,7 @@ def lined_up(
     if isinstance(inputs, xr.DataArray):
         arrays = {"inputs" if inputs.name is None else inputs.name: inputs}
     elif isinstance(inputs, xr.Dataset):
-        bounds = {each.attrs.get("bounds") for each in inputs.variables.values()}
+        bounds = bounds_of(inputs)
         arrays = {name: inputs[name] for name in inputs.data_vars if name not in bounds}
     else:
         raise TypeError(

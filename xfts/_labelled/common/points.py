@@ -127,10 +127,19 @@ def _in_sequence(index: Index) -> bool:
     return len(numbers) == len(text) and numbers == sorted(numbers)
 
 
+def has_latitude(obj: xr.DataArray | xr.Dataset, dims: set[Hashable]) -> bool:
+    """Whether a latitude coordinate runs along these dimensions."""
+    return any(_is_latitude(name, coord, dims) for name, coord in obj.coords.items())
+
+
+def _is_latitude(name: Hashable, coord: xr.DataArray, dims: set[Hashable]) -> bool:
+    return is_angle("latitude", name, coord) and bool(coord.dims) and set(coord.dims) <= dims
+
+
 def cosine_of_latitude(obj: xr.DataArray | xr.Dataset, dims: set[Hashable]) -> xr.DataArray:
     """Return the cosine of the latitude coordinate that runs along these dimensions."""
     for name, coord in obj.coords.items():
-        if is_angle("latitude", name, coord) and coord.dims and set(coord.dims) <= dims:
+        if _is_latitude(name, coord, dims):
             degrees = coord.reset_coords(drop=True).astype(np.float64).compute()
             if abs(degrees).max() > 90.001:
                 raise ValueError(

@@ -39,14 +39,22 @@ def check_format(attrs: Mapping[Hashable, Any]) -> None:
         )
 
 
+def is_result(dataset: xr.Dataset) -> bool:
+    """Whether this is a result or a part of one, and not a user's own variables."""
+    names = set(dataset.variables)
+    whole = any(needed <= names for kind, needed in _KINDS.items() if kind in ("wavelet", "fit"))
+    return whole or "xfts_format" in dataset.attrs
+
+
 def kind_of(dataset: xr.Dataset, call: str, allowed: Collection[str]) -> str:
     """Return which kind of result this is, or raise if ``call`` does not apply to it."""
     check_format(dataset.attrs)
     found = [kind for kind, names in _KINDS.items() if names <= set(dataset.variables)]
     if not found or "xfts_format" not in dataset.attrs:
         raise ValueError(
-            "This Dataset is not a whole xfts result, with its variables and attributes. "
-            + needs_a_variable(dataset, call)
+            f".fts.{call}() needs a whole xfts result, with its variables and attributes, and this "
+            "Dataset is none. Fit your data first with .fts.dimension(), or select a variable to "
+            "analyse or draw its curves."
         )
     if found[0] not in allowed:
         raise ValueError(
@@ -57,9 +65,20 @@ def kind_of(dataset: xr.Dataset, call: str, allowed: Collection[str]) -> str:
 
 
 def needs_a_variable(dataset: xr.Dataset, call: str) -> str:
-    """Return the advice for a call on curves that was made on a Dataset."""
-    example = next(iter(dataset.data_vars), "name")
-    return f"To analyse your data, select a variable first: dataset[{example!r}].fts.{call}(...)."
+    """Return the advice for a call on one variable's curves that was made on a Dataset."""
+    if is_result(dataset):
+        rebuilds = {"scores", "coefficients"} & set(dataset.variables)
+        other = f", or on what this stands for: result.fts.reconstruct().fts.{call}(...)"
+        return f"This is a result, and .fts.{call}() takes curves. Call it on the data" + (
+            f"{other}." if rebuilds and "variable_share" not in dataset else "."
+        )
+    first, *others = [*dataset.data_vars] or ["name"]
+    if call in ("forecast", "backtest") and others:
+        return (
+            f".fts.{call}() takes one variable. Pass any others that are known ahead as inputs=: "
+            f"dataset[{first!r}].fts.{call}(..., inputs=dataset[{others}])."
+        )
+    return f"To call this, select a variable first: dataset[{first!r}].fts.{call}(...)."
 
 
 def refuse_clashes(obj: xr.DataArray, needed: Collection[Hashable]) -> None:

@@ -1,0 +1,253 @@
+"""Fits of several variables together: each is mended and scaled, and they are laid end to end."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xfts._chunked.curvewise import Curves, map_series
+from xfts._chunked.engine.chunks import Data
+from xfts._core.arrays import EPS, Array, ratio
+from xfts._core.curves.grid import Grid
+from xfts._labelled import analysis, fits
+from xfts._labelled.common.arguments import Missing, OutlierRule, check_rules
+from xfts._labelled.common.holes import screened, survey
+from xfts._labelled.common.layout import Dims, Layout, Weights, existing_dims, find_curve, find_time
+from xfts._labelled.common.members import members
+from xfts._labelled.common.points import has_latitude
+from xfts._labelled.common.request import Request
+from xfts._labelled.common.storage import WINDOW_LENGTH, description, refuse_clashes
+
+_POINT = "xfts_point"
+ON_POINTS = ("eigenfunctions", "eigenfunction_se", "mean_curve", "weights")
+
+
+@dataclass(frozen=True, eq=False)
+class _Member:
+    """One variable: its sorted ``data``, what the survey found, and its place among all points."""
+
+    name: Hashable
+    layout: Layout
+    data: Data
+    weights: Data
+    mean: Data
+    counts: dict[str, Data]
+    points: slice
+
+
+def fit(dataset: xr.Dataset, request: Request) -> xr.Dataset:
+    """Return the joint fit of the Dataset's curves."""
+    check_rules(request.missing, request.outliers)
+    layouts, record = _layouts(dataset, request)
+    edges = np.cumsum([0, *(layout.grid.size for layout in layouts.values())]).tolist()
+    parts = []
+    for (name, layout), edge in zip(layouts.items(), pairwise(edges), strict=True):
+        assert isinstance(layout.obj, xr.DataArray)
+        data = layout.pack(layout.obj, layout.series, layout.time, layout.curve)
+        given = layout.weights(_own_weights(request.weights, layout, layouts))
+        found = survey(Curves(data, again=True), given, layout, request.missing, request.outliers)
+        parts.append(_Member(name, layout, data, *found, slice(*edge)))
+    stacked, weights, scales = _stacked(parts, request)
+
+    place: dict[str, Any] = {"time": parts[0].layout.time[0], "dim": _POINT, "weights": weights}
+    result = analysis.fit(stacked, replace(request, missing="ignore", outliers="ignore", **place))
+    result = _split(result, parts, scales)
+    result.attrs |= {"outliers": request.outliers, "standardize": int(request.standardize)} | record
+    return result
+
+
+def _layouts(
+    dataset: xr.Dataset, request: Request
+) -> tuple[dict[Hashable, Layout], dict[str, str]]:
+    """Return each variable's layout, with the same series in all."""
+    time = find_time(dataset, request.time)
+    named = None if request.dim is None else existing_dims(dataset, request.dim, "dim")
+    possible = set(named or dataset.dims) - {time}
+    arrays, record = members(dataset, time, lambda array: bool(possible & {*array.dims}))
+    shared = set.intersection(*({*array.dims} for array in arrays.values()))
+    curves: dict[Hashable, Dims] = {}
+    for name, array in arrays.items():
+        refuse_clashes(array, {"variable", "variable_share"})
+        own = tuple(dim for dim in named or array.dims if dim in array.dims and dim != time)
+        # Dimensions that the variables do not share cannot be those of the series.
+        is_settled = named is not None or ("x" not in own and not shared & {*own})
+        curves[name] = own if is_settled else find_curve(array, time, None)
+    of_curves = {time}.union(*curves.values())
+    series = {d: n for a in arrays.values() for d, n in a.sizes.items() if d not in of_curves}
+    layouts = {}
+    for name, array in arrays.items():
+        curve = tuple(dict.fromkeys([*curves[name], *(d for d in array.dims if d in of_curves)]))
+        array = array.expand_dims({d: n for d, n in series.items() if d not in array.dims})
+        array = array.assign_coords({d: dataset[d] for d in series if d in dataset.coords})
+        layouts[name] = Layout(array, tuple(series), (time,), tuple(d for d in curve if d != time))
+    return layouts, record
+
+
+def _own_weights(given: Weights, layout: Layout, every: dict[Hashable, Layout]) -> Weights:
+    """Return the weights, unless they fit another variable and not this one."""
+
+    def fits_it(each: Layout) -> bool:
+        dims = {*each.series, *each.curve}
+        if isinstance(given, xr.DataArray):
+            return {*given.dims} <= dims
+        return has_latitude(each.obj, dims)
+
+    assert isinstance(layout.obj, xr.DataArray)
+    if isinstance(given, xr.Dataset):
+        if unknown := given.data_vars.keys() - every.keys():
+            raise ValueError(f"weights has {unknown}, but the variables are {list(every)}.")
+        return given.get(layout.obj.name)
+    is_valid = isinstance(given, xr.DataArray) or (isinstance(given, str) and given == "area")
+    return None if is_valid and not fits_it(layout) and any(map(fits_it, every.values())) else given
+
+
+def _stacked(parts: list[_Member], request: Request) -> tuple[xr.DataArray, xr.DataArray, Data]:
+    """Return the variables end to end, their weights, and their scales (series, variable)."""
+    data, weights, mean = (
+        np.concatenate([getattr(part, name) for part in parts], axis=-1)
+        for name in ("data", "weights", "mean")
+    )
+    boxes, size = [(part.layout.grid, part.points) for part in parts], data.shape[-1]
+    tiles, mend = Curves(data, again=True), partial(_mended, request.outliers, boxes)
+    scales: Data = np.ones((len(data), len(parts)))
+    if request.standardize:
+        sums = tiles.sum("variance", partial(_moments, mend), (3, size), [weights, mean])
+        places = [points for _, points in boxes]
+        scales = map_series(
+            "scales", partial(_scales, places), [sums, weights, mean], (len(parts),)
+        )
+    sizes = [grid.size for grid, _ in boxes]
+    scaled = tiles.map("stack", partial(_scaled, mend, sizes), size, [weights, mean, scales])
+
+    layout = parts[0].layout
+    length = max(int(part.layout.obj.attrs.get(WINDOW_LENGTH, 1)) for part in parts)
+    curves = xr.DataArray(
+        layout.unpack(scaled, layout.series, layout.time, (_POINT,)),
+        layout.obj.drop_vars(
+            [n for n, c in layout.obj.coords.items() if {*c.dims} & {*layout.curve}]
+        ).coords,
+        attrs={WINDOW_LENGTH: length} if length > 1 else {},
+    )
+    return curves, xr.DataArray(layout.unpack(weights, layout.series, (_POINT,))), scales
+
+
+def _mended(
+    rule: str, boxes: list[tuple[Grid, slice]], curves: Array, weights: Array, mean: Array
+) -> Array:
+    """Fill each variable's holes from its own points. A curve absent in one is absent in all."""
+    whole = np.empty(curves.shape)
+    for grid, at in boxes:
+        whole[:, at] = grid.mend(
+            screened(rule, curves[:, at], weights[at]), weights[at] > 0, mean[at]
+        )
+    whole[np.isnan(whole).any(axis=1)] = np.nan
+    return whole
+
+
+def _moments(mend: Any, curves: Array, weights: Array, mean: Array) -> Array:
+    whole = mend(curves, weights, mean)
+    centred = whole[~np.isnan(whole[:, 0])] - mean
+    return np.stack([np.full(mean.size, len(centred)), centred.sum(0), (centred**2).sum(0)])
+
+
+def _scales(places: list[slice], sums: Array, weights: Array, mean: Array) -> Array:
+    """Return the root of each variable's total variance; 1 for one that is constant."""
+    variances = ratio(sums[2], sums[0]) - ratio(sums[1], sums[0]) ** 2
+    totals, sizes = (
+        np.array([weights[at] @ values[at] for at in places]) for values in (variances, mean**2)
+    )
+    return np.sqrt(np.where(totals > (64 * EPS) ** 2 * sizes, totals, 1.0))
+
+
+def _scaled(
+    mend: Any, sizes: list[int], curves: Array, weights: Array, mean: Array, scales: Array
+) -> Array:
+    scaled: Array = mend(curves, weights, mean) / scales.repeat(sizes)
+    return scaled
+
+
+def _split(stacked: xr.Dataset, parts: list[_Member], scales: Data) -> xr.Dataset:
+    """Put each variable's part of the fit on its own points."""
+    result, series, shares = stacked.drop_dims(_POINT), parts[0].layout.series, []
+    flat, own = Layout(stacked, series, (), (_POINT,)), {}
+    for index, part in enumerate(parts):
+        layout, attrs = part.layout, description(part.layout.obj.attrs)
+        for name in (name for name in ON_POINTS if name in stacked):
+            groups = [series, *([("mode",)] if "mode" in stacked[name].dims else [])]
+            values = flat.pack(stacked[name], *groups, (_POINT,))[..., part.points]
+            is_mean = name == "mean_curve"
+            own[f"{part.name}_{name}"] = layout.unpack(
+                values * scales[:, index, None] if is_mean else values,
+                *groups,
+                layout.curve,
+                attrs=attrs if is_mean else stacked[name].attrs,
+            )
+        note: dict[Hashable, Any] = {"long_name": "what the variable was divided by"}
+        note |= {"units": attrs["units"]} if "units" in attrs else {}
+        own[f"{part.name}_scale"] = layout.unpack(scales[:, index], series, attrs=note)
+        points = stacked.isel({_POINT: part.points})
+        shares.append((points.eigenfunctions**2 * points.weights).sum(_POINT).variable)
+        result = result.assign_coords(layout.coords(layout.curve))
+    for name in ("n_filled", "n_outliers", "n_patchy"):
+        total = np.stack([part.counts[name] for part in parts]).sum(axis=0)
+        own[name] = flat.unpack(total, series, attrs=stacked[name].attrs)
+    share = xr.Variable.concat(shares, "variable").transpose(..., "variable")
+    own["variable_share"] = share.where(stacked.eigenvalues.variable.notnull())
+    own["variable_share"].attrs = {"long_name": "share of the mode that lies in the variable"}
+    names = np.array([str(part.name) for part in parts], dtype=object)
+    return result.assign(own).assign_coords(variable=names)
+
+
+def fits_by_variable(fit: xr.Dataset, *, power: int = 1) -> dict[str, xr.Dataset]:
+    """Return for each variable a plain fit, whose eigenfunctions are times its scale's power."""
+    scales = (str(name) for name in fit.data_vars if str(name).endswith("_scale"))
+    names, found = [name.removesuffix("_scale") for name in scales], {}
+    prefixed = [f"{name}_{each}" for name in names for each in (*ON_POINTS, "scale")]
+    shared = fit.drop_vars([*prefixed, "variable_share", "variable"], errors="ignore")
+    if not names:
+        raise ValueError("This joint fit lacks its variables' curves. Keep all its variables.")
+    for name in names:
+        own = {each: fit[f"{name}_{each}"] for each in ON_POINTS if f"{name}_{each}" in fit}
+        if lacking := {*ON_POINTS} - {*own, "eigenfunction_se"}:
+            raise ValueError(f"This joint fit lacks {name}_{min(lacking)}. Keep all its variables.")
+        for each in {"eigenfunctions", "eigenfunction_se"} & own.keys():
+            own[each] = (own[each] * fit[f"{name}_scale"] ** power).assign_attrs(own[each].attrs)
+        own["weights"] = own["weights"] * len(names)
+        found[name] = shared.assign(own).assign_attrs(variable=name)
+    return found
+
+
+def reconstruct(fit: xr.Dataset, n_modes: int | None) -> xr.Dataset:
+    """Return each variable's mean plus its part of the leading modes, in its own units."""
+    parts = fits_by_variable(fit)
+    return xr.Dataset({name: fits.reconstruct(part, n_modes) for name, part in parts.items()})
+
+
+def transform(
+    fit: xr.Dataset, curves: xr.Dataset, missing: Missing, rule: OutlierRule
+) -> xr.DataArray:
+    """Return the scores: the sum of what each variable's points add to them."""
+    parts = fits_by_variable(fit, power=-1)
+    if not isinstance(curves, xr.Dataset) or parts.keys() - curves.data_vars.keys():
+        found = list(curves.data_vars) if isinstance(curves, xr.Dataset) else "no Dataset"
+        raise ValueError(
+            f"A joint fit needs a Dataset with all of {list(parts)}, but got {found}. Pass them "
+            "together."
+        )
+    scores = []
+    for name, part in parts.items():
+        lacking = [d for d in fits.layout_of(part).series if d not in curves[name].coords]
+        own = curves[name].expand_dims(
+            {
+                d: curves[d].values
+                for d in lacking
+                if d in curves.dims and d not in curves[name].dims
+            }
+        )
+        scores.append(fits.transform(part, own, missing, rule))
+    total: xr.DataArray = sum(scores[1:], start=scores[0]) / len(scores)
+    return total.rename("scores").assign_attrs(fit.scores.attrs)

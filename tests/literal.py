@@ -8,6 +8,7 @@ import itertools
 
 import numpy as np
 import pywt
+from scipy import stats
 
 
 def weighted(curves):
@@ -146,3 +147,32 @@ def multiplier(curves, lags, d0, n_blocks, uniform, *, window=None, n_terms=None
 
 def pvalue(observed, replicates):
     return (1 + np.sum(replicates >= observed * (1 - 1e-11))) / (len(replicates) + 1)
+
+
+def jackknife(curves, lags, count):
+    """Return the leading modes' strengths, their 95% lower bounds, and their standard errors."""
+    n, centred = len(curves), curves - curves.mean(axis=0)
+    group, starts, fits = np.arange(n) * 40 // n // 2, np.arange(n - max(lags)), []
+    for left_out in range(21):
+        times = starts[group[starts] != left_out]
+        values, vectors = modes([centred[times].T @ centred[times + lag] for lag in lags])
+        fits.append((np.log(values[:count] / values.sum()) / 2, vectors[:, :count]))
+    logs, vectors = (np.array(each) for each in zip(*fits, strict=True))
+    corrected = 20 * logs[-1] - 19 * logs[:-1].mean(axis=0)
+    vectors = vectors * np.sign(np.sum(vectors * vectors[-1], axis=1, keepdims=True))
+    return {
+        "strength": np.exp(logs[-1]),
+        "lower": np.exp(corrected - stats.t.ppf(0.95, 19) * np.sqrt(19) * logs[:-1].std(axis=0)),
+        "errors": np.sqrt(19 * curves.shape[1]) * vectors[:-1].std(axis=0).T,
+    }
+
+
+def acf(curves, count):
+    variance, lags = np.trace(lag_covariance(curves, 0, 0)), np.arange(1, count + 1)
+    norms = np.array([np.linalg.norm(lag_covariance(curves, lag, lag)) for lag in lags])
+    return norms * (1 - lags / len(curves)) / variance
+
+
+def cusum(curves):
+    n, mean = len(curves), curves.mean(axis=0)
+    return [np.sum((curves[:k].sum(axis=0) - k * mean) ** 2) / n for k in range(1, n + 1)]

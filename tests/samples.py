@@ -7,6 +7,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.signal import lfilter
 
 from xfts._core.inference.schemes import Stream
 
@@ -25,6 +26,14 @@ CALLS = {
     "transform": lambda c, **o: c.fts.eigen(n_modes=3, **o).fts.transform(c, missing="ignore"),
     "aggregate": lambda c, **o: c.fts.aggregate([0.5, 0.3], time=o.get("time")),
     "forecast": lambda c, **o: c.fts.forecast(3, rng=0, **o),
+    "acf": lambda c, **o: c.fts.acf(4, rng=0, **o),
+    "change_point": lambda c, **o: c.fts.change_point(rng=0, **o).drop_vars("change_time"),
+}
+# A cluster that listens on this machine alone, and on no fixed port.
+LOCAL = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
 }
 
 
@@ -45,6 +54,30 @@ def planted(n=120, size=24, scales=(3.0, 2.0), noise=0.5, seed=0, slope=0.8):
 def sites(count=3, **options):
     series = [planted(seed=seed, **options) for seed in range(count)]
     return xr.concat(series, "site").assign_coords(site=[f"s{i}" for i in range(count)])
+
+
+def autoregression(rng, n, slope):
+    """Return scores of unit variance."""
+    return np.sqrt(1 - slope**2) * lfilter([1], [1, -slope], rng.normal(size=n + 200))[200:]
+
+
+def cosines(size, count):
+    x = (np.arange(size) + 0.5) / size
+    return np.sqrt(2) * np.cos(np.pi * np.outer(np.arange(1, count + 1), x))
+
+
+def buried(n, size, kind, rng, n_noisy=300):
+    """Return two modes of variance 0.6, or none, under many smooth directions of variance 1."""
+    shapes = cosines(size, n_noisy + 2)
+    values = rng.normal(size=(n, n_noisy)) @ shapes[:-2] + 0.3 * rng.normal(size=(n, size))
+    if kind == "rotating":
+        shocks = rng.normal(size=n + 200) + 1j * rng.normal(size=n + 200)
+        turning = lfilter([np.sqrt(1 - 0.95**2)], [1, -0.95 * np.exp(1j)], shocks)[200:]
+        values += np.sqrt(0.6) * np.column_stack([turning.real, turning.imag]) @ shapes[-2:]
+    elif kind == "standing":
+        scores = np.column_stack([autoregression(rng, n, slope) for slope in (0.95, -0.9)])
+        values += np.sqrt(0.6) * scores @ shapes[-2:]
+    return xr.DataArray(values, dims=("time", "x"))
 
 
 def draws(seed, d0, count, stretch=0):

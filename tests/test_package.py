@@ -34,9 +34,10 @@ def test_the_public_calls_are_the_released_ones():
         return " ".join(name for name in dir(accessor) if not name.startswith("_"))
 
     assert public(xfts.DataArrayAccessor) == (
-        "aggregate decompose dimension eigen fold forecast plot sqrt_density to_density"
+        "acf aggregate anomalies backtest change_point decompose dimension eigen fold forecast "
+        "plot sqrt_density to_density"
     )
     assert public(xfts.DatasetAccessor) == (
-        "dimension eigen plot plot_eigenfunctions plot_eigenvalues plot_scores reconstruct "
-        "threshold transform"
+        "anomalies dimension eigen fold plot plot_eigenfunctions plot_eigenvalues plot_scores "
+        "reconstruct summary threshold transform"
     )

@@ -6,7 +6,6 @@ import pytest
 import xarray as xr
 
 import xfts
-from tests.benchmarks.backtest import backtest
 from tests.samples import assert_same, real_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:Every test")
@@ -50,6 +49,18 @@ FTSA = {
         *(3928285.09459, 148180.365974, 58833.1899625),
     ],
 }
+# From facf in the same package.
+FTSA_ACF = {
+    "elnino": [
+        *(0.21663891171423, 0.15667420850073, 0.13596176887584, 0.18212004465650),
+        *(0.08248670350475, 0.09438385125804, 0.10083414755933, 0.06122584368429),
+        *(0.09904937274988, 0.12090381664629),
+    ],
+    "adelaide_demand": [
+        *(0.6188219591747, 0.3660362615994, 0.2625357787093, 0.2308755601548, 0.2571471620240),
+        *(0.3815611606696, 0.4879380297667, 0.3661949147185, 0.2306590539267, 0.1908668250483),
+    ],
+}
 
 
 def table(name):
@@ -85,8 +96,9 @@ def test_adelaide_by_day_rejects_every_test_though_four_modes_hold_it():
     demand = adelaide().demand
     days = demand.fts.fold("D")
     np.testing.assert_array_equal(days, demand.values.reshape(3556, 48))
-    with pytest.warns(UserWarning, match="capped"):
-        result = days.fts.dimension(rng=0)
+    result = days.fts.dimension(rng=0)
+    shorter = [days[: 365 * years].fts.dimension(rng=0).relevant_dimension for years in (1, 2, 4)]
+    assert [*shorter, result.relevant_dimension] == [4] * 4
     assert (result.dimension, result.capped, result.ratio_dimension) == (10, True, 4)
     assert result.explained[:4].sum() == pytest.approx(0.9998, abs=1e-4)
 
@@ -105,10 +117,15 @@ def test_adelaide_by_week_for_demand_and_both_stations():
 
 def test_adelaide_day_ahead_forecasts_beat_yesterdays_curve():
     days = adelaide().demand.fts.fold("D")
-    origins = np.arange(len(days) - 365, len(days), 4)
-    error, coverage = backtest(days, origins, 6)
-    assert error < 0.8 * np.sqrt(np.mean((days.values[origins] - days.values[origins - 1]) ** 2))
-    assert 0.8 < coverage < 0.98
+    found = days.fts.backtest(days.time[-365])
+    assert found.rmse < 0.8 * np.sqrt((days.diff("time")[-365:] ** 2).mean())
+    assert 0.85 < found.covered < 0.95
+
+
+@pytest.mark.parametrize("name", FTSA_ACF)
+def test_autocorrelations_are_those_of_ftsa(name):
+    curves = xfts.datasets.load(name) if name == "elnino" else adelaide().demand.fts.fold("D")
+    np.testing.assert_allclose(curves.fts.acf(10, rng=0).acf, FTSA_ACF[name], rtol=0, atol=1e-8)
 
 
 def test_era5_gives_a_map_of_dimensions():

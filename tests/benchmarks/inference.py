@@ -10,10 +10,11 @@ import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
 import xfts
+from tests.benchmarks.common import header, row
+from tests.samples import autoregression, buried, cosines
 
 
 def quietly(work, seed):
@@ -27,28 +28,8 @@ def simulate(work, runs):
         return np.array(list(pool.map(partial(quietly, work), range(runs), chunksize=5)))
 
 
-def header(*names):
-    print()
-    row(*names)
-    row(*["---"] * len(names))
-
-
-def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
 def percent(flags):
     return f"{100 * np.mean(flags):.1f}"
-
-
-def autoregression(rng, n, slope):
-    """Return scores of unit variance."""
-    return np.sqrt(1 - slope**2) * lfilter([1], [1, -slope], rng.normal(size=n + 200))[200:]
-
-
-def cosines(size, count):
-    x = (np.arange(size) + 0.5) / size
-    return np.sqrt(2) * np.cos(np.pi * np.outer(np.arange(1, count + 1), x))
 
 
 def seasonal(n):
@@ -132,20 +113,6 @@ def errors(runs):
         found = simulate(partial(covered, n, size), runs)
         shares = (f"{100 * each:.1f}" for each in np.nanmean(found, axis=0))
         row(f"{n:,}", size, percent(~np.isnan(found)), *shares)
-
-
-def buried(n, size, kind, rng):
-    """Return two modes of variance 0.6, or none, under 300 smooth directions of variance 1."""
-    shapes = cosines(size, 302)
-    values = rng.normal(size=(n, 300)) @ shapes[:300] + 0.3 * rng.normal(size=(n, size))
-    if kind == "rotating":
-        shocks = rng.normal(size=n + 200) + 1j * rng.normal(size=n + 200)
-        turning = lfilter([np.sqrt(1 - 0.95**2)], [1, -0.95 * np.exp(1j)], shocks)[200:]
-        values += np.sqrt(0.6) * np.column_stack([turning.real, turning.imag]) @ shapes[300:]
-    elif kind == "standing":
-        scores = np.column_stack([autoregression(rng, n, slope) for slope in (0.95, -0.9)])
-        values += np.sqrt(0.6) * scores @ shapes[300:]
-    return xr.DataArray(values, dims=("time", "x"))
 
 
 def under_noise(n, size, kind, rng):

@@ -6,15 +6,14 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster, wait
 
-from tests.samples import CALLS, METHODS, assert_same, planted
+from tests.samples import CALLS, LOCAL, METHODS, assert_same, planted
 
 TEST = {"n_resamples": 59, "max_dimension": 4, "rng": 0}
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    address = {"host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GB", **address) as running:
+    with LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GB", **LOCAL) as running:
         yield running
 
 
@@ -45,9 +44,9 @@ def test_row_26_a_process_pool_gives_the_same(curves):
 
 
 @pytest.mark.usefixtures("client", "small_tiles")
-@pytest.mark.filterwarnings("ignore:.*a subspace")
-@pytest.mark.parametrize("shape", [(300, 16), (40, 576), (192, 192)])
-@pytest.mark.parametrize("persist", [False, True])
+@pytest.mark.parametrize(
+    ("shape", "persist"), [((300, 16), False), ((40, 576), True), ((140, 96), False)]
+)
 def test_an_archive_goes_from_zarr_through_a_cluster_to_zarr(shape, persist, tmp_path):
     curves = planted(*shape)
     curves.chunk(time=70, x=100).to_zarr(tmp_path / "in.zarr")

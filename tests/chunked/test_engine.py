@@ -16,14 +16,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.chunked.test_laziness import counted
-from tests.samples import CALLS, QUICK, assert_same, no_computing, planted, sites
+from tests.samples import CALLS, LOCAL, QUICK, assert_same, no_computing, planted, sites
 from xfts._chunked import trials
 from xfts._chunked.engine import resources
 from xfts._chunked.engine.chunks import merge_axes, split_axes
 from xfts._chunked.engine.runner import SKIP
 
 pytestmark = pytest.mark.usefixtures("small_tiles")
-LOCAL = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None, "processes": False}
+IN_PROCESS = LOCAL | {"protocol": "tcp", "processes": False}
 
 
 def described(result):
@@ -33,7 +33,7 @@ def described(result):
 
 @pytest.fixture(scope="module")
 def cluster():
-    with Client(n_workers=1, threads_per_worker=1, set_as_default=False, **LOCAL) as client:
+    with Client(n_workers=1, threads_per_worker=1, set_as_default=False, **IN_PROCESS) as client:
         yield client.cluster
 
 
@@ -45,6 +45,9 @@ def client(cluster):
 
 LAZY_CALLS = CALLS | {
     "ordinary": lambda c, **o: c.fts.dimension(method="ordinary", **QUICK, **o),
+    "anomalies": lambda c, **_: c.fts.anomalies(),
+    "backtest": lambda c, **o: c.fts.backtest(c.time[-9], **o),
+    "joint": lambda c, **o: xr.Dataset({"a": c, "b": c**2}).fts.eigen(**o),
     "fold": lambda c, **_: c.fts.fold("W", dim="day"),
     "density": lambda c, **_: c.fts.sqrt_density("x", bounds=(-9, 9), n_points=8),
 }
@@ -52,9 +55,9 @@ LAZY_CALLS = CALLS | {
 
 @pytest.mark.parametrize("call", LAZY_CALLS.values(), ids=LAZY_CALLS)
 def test_row_46_a_graph_depends_on_its_token_alone(call, cluster):
-    flat = planted(1000, 24)
+    flat = planted(400, 24)
     field = xr.DataArray(flat.values.reshape(-1, 4, 6), {"time": flat.time}, ("time", "y", "x"))
-    lazy = field.chunk(time=250, y=3, x=2)
+    lazy = field.chunk(time=150, y=3, x=2)
     alone = described(call(lazy, dim=("y", "x")))
     with dask.config.set({"num_workers": 64, "array.rechunk.threshold": 1}), Client(cluster):
         assert described(call(lazy, dim=("y", "x"))) == alone
@@ -90,7 +93,7 @@ def test_row_48_copied_tasks_keep_their_annotations(client):
     assert all("flaky" in name for name in annotated)
 
 
-@pytest.mark.parametrize("call", ["eigen", "dimension", "decompose", "forecast"])
+@pytest.mark.parametrize("call", ["eigen", "dimension", "decompose", "acf", "change_point"])
 def test_row_49_an_input_that_changes_between_passes_is_caught(call):
     curves, reads = planted(600, 16), count()
 
@@ -174,7 +177,7 @@ def test_row_51_an_asynchronous_client_works():
     curves = planted(600, 16)
 
     async def fit():
-        async with Client(n_workers=1, asynchronous=True, **LOCAL) as client:
+        async with Client(n_workers=1, asynchronous=True, **IN_PROCESS) as client:
             return await client.compute(
                 curves.chunk(time=100).fts.dimension(n_resamples=9999, rng=0)
             )

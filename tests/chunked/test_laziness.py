@@ -101,7 +101,7 @@ def test_the_chunks_in_memory_do_not_grow_with_the_archive():
             held.append(sum(getattr(value, "nbytes", 0) for value in reads))
 
         lazy = counted(planted(n, 256), rows=50)[0].chunk(x=100)
-        with Callback(posttask=count), dask.config.set(num_workers=1):
+        with Callback(posttask=count), dask.config.set({"num_workers": 1, "xfts.max-passes": 4}):
             lazy.fts.eigen(n_modes=2).compute()
         return max(held)
 
@@ -149,6 +149,6 @@ def test_a_graph_that_no_scheduler_could_hold_is_refused():
 
 @pytest.mark.parametrize("shape", [(10**6, 80_000, 96), (10**5, 200_000, 480)])
 def test_more_series_than_a_graph_can_hold_are_refused(shape):
-    sites = xr.DataArray(da.zeros(shape, chunks=(1000, -1, -1)), dims=("site", "time", "x"))
+    sites = xr.DataArray(da.zeros(shape, chunks=(10, -1, -1)), dims=("site", "time", "x"))
     with no_computing(), pytest.raises(MemoryError, match=r"tasks.*series in parts"):
         sites.fts.dimension()

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests import literal
-from tests.samples import METHODS, assert_same, draws, planted, sites
+from tests.samples import METHODS, assert_same, buried, draws, planted, sites
 
 pytestmark = [
     pytest.mark.usefixtures("small_tiles"),
-    pytest.mark.filterwarnings("ignore:Every test", "ignore:The noise has", "ignore:.*a subspace"),
+    pytest.mark.filterwarnings("ignore:Every test", "ignore:The noise has"),
 ]
 
 SHAPES = {"short": (120, 16), "long": (300, 16), "wide": (100, 576), "long and wide": (192, 192)}
@@ -63,12 +63,60 @@ def test_a_lag_can_span_several_stretches():
 
 def test_a_subspace_finds_the_modes_and_reports_the_variance_that_it_kept():
     curves = planted(192, 192, noise=2)
-    with pytest.warns(UserWarning, match="analysed in a subspace"):
-        fit = curves.fts.eigen(n_modes=2)
-    weighted = literal.weighted(curves)
-    np.testing.assert_allclose(fit.eigenvalues, literal.eigen(weighted, range(1, 6))[0][:2], 0.02)
+    fit, weighted = curves.fts.eigen(n_modes=2), literal.weighted(curves)
+    np.testing.assert_allclose(fit.eigenvalues, literal.eigen(weighted, range(1, 6))[0][:2], 1e-6)
     variances = np.linalg.eigvalsh(np.cov(weighted.T))[::-1]
-    assert variances[:2].sum() < fit.variance_kept * variances.sum() <= variances[:12].sum()
+    assert variances[:2].sum() < fit.variance_kept * variances.sum() <= variances[:56].sum()
+
+
+def test_a_search_that_is_cut_short_says_so_and_its_advice_works():
+    curves = planted(192, 192, scales=(0.3, 0.2), noise=2)
+    with dask.config.set({"xfts.max-passes": 6}):
+        with pytest.warns(UserWarning, match="approximate.*'xfts.max-passes': 100"):
+            curves.fts.eigen(n_modes=2)
+        assert "max-passes" in str(curves.chunk().fts.eigen(n_modes=2).compute().fts.summary())
+    with dask.config.set({"xfts.max-passes": 100}):
+        assert curves.fts.eigen(n_modes=2).eigenvalue_error.max() < 0.01
+
+
+@pytest.mark.parametrize("kind", ["standing", "rotating"])
+def test_modes_that_are_weaker_than_many_directions_of_noise_are_found(kind):
+    curves = buried(1500, 128, kind, np.random.default_rng(0), n_noisy=40)
+    found = curves.fts.dimension(**TEST)
+    expected = literal.eigen(literal.weighted(curves), range(1, 6))[0][:2]
+    np.testing.assert_allclose(found.eigenvalues[:2], expected, rtol=1e-6)
+    assert found.relevant_dimension >= 2
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_every_shape_gives_the_formulas_shares_and_errors(shape):
+    curves = planted(*SHAPES[shape])
+    found = curves.fts.dimension(standard_errors=True, **TEST).sel(mode=[1, 2])
+    expected = literal.jackknife(literal.weighted(curves), range(1, 6), 2)
+    np.testing.assert_allclose(found.strength, expected["strength"], rtol=1e-3)
+    np.testing.assert_allclose(found.strength_lower, expected["lower"], rtol=2e-3)
+    np.testing.assert_allclose(found.eigenfunction_se, expected["errors"], rtol=0.03)
+    np.testing.assert_allclose(
+        found.variance_share, found.scores.var("time") / curves.var("time").mean()
+    )
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_every_shape_gives_the_formulas_diagnostics(shape):
+    curves = holed(planted(*SHAPES[shape], noise=0.0 if shape == "long and wide" else 0.5))
+    curves = curves + 9 * np.sin(curves.x) * (curves.time >= np.datetime64("2001-03-01"))
+    weighted, lazy = as_literal(curves), curves.chunk(time=70, x=100)
+    found = lazy.fts.acf(6, rng=0).compute()
+    np.testing.assert_allclose(found.acf, literal.acf(weighted, 6), rtol=1e-3)
+    assert_same(found, curves.fts.acf(6, rng=0, missing="ignore"))
+    found, present = lazy.fts.change_point(rng=0).compute(), ~np.isnan(weighted[:, 0])
+    np.testing.assert_allclose(
+        found.cusum.dropna("time"), literal.cusum(weighted[present]), 1e-6, 1e-9
+    )
+    assert found.change_time == np.datetime64("2001-03-01")
+    shift = np.nanmean(weighted[59:], axis=0) - np.nanmean(weighted[:59], axis=0)
+    np.testing.assert_allclose(found["shift"].dropna("x"), shift * np.sqrt(shift.size))
+    assert found.pvalue < 0.01
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -154,6 +202,18 @@ def test_many_series_are_each_analysed_alone(count, chunks):
     for site in (0, count - 1):
         alone = curves[site].fts.eigen(n_modes=3)
         assert_same(expected.isel(site=site)[list(alone)], alone)
+
+
+@pytest.mark.parametrize("anomalies", [False, True])
+def test_a_stack_of_series_gives_each_the_test_that_it_gets_alone(anomalies, monkeypatch):
+    monkeypatch.undo()
+    curves = sites(24, n=60, size=12)
+    curves[1], curves[2, 7], curves[3, 9, 4] = np.nan, np.nan, np.nan
+    curves[4] += 9 * np.random.default_rng(0).normal(size=(60, 12))
+    curves = curves.fts.anomalies() if anomalies else curves
+    stacked = curves.fts.dimension(**TEST)
+    monkeypatch.setattr("xfts._chunked.fitting.stack_size", lambda plan: 0)
+    assert_same(stacked, curves.fts.dimension(**TEST))
 
 
 def test_maps_stored_by_time_are_read_in_groups_of_series(monkeypatch):

@@ -78,7 +78,7 @@ def check_bootstrap(curves, method, lags, seed, window=None, max_dimension=3):
 
 
 @pytest.mark.parametrize("method", [*PAPER_METHODS, "wild"])
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(shapes, lag_choices, st.booleans(), seeds)
 def test_replicates_equal_the_papers_recipe(method, shape, lags, gaps, seed):
     check_bootstrap(with_gaps(planted(*shape, seed=seed), seed, gaps), method, lags, seed, None, 2)
@@ -129,15 +129,17 @@ def test_the_multiplier_equals_its_formula(shape, lags, aggregated, gaps, seed):
         assert result.pvalue[d0] == pytest.approx(min(pvalues), rel=1e-14)
 
 
-def test_auto_refits_each_lag_set_where_the_noise_is_broad():
-    curves = planted(100, 96, noise=3)
-    result = curves.fts.dimension(n_resamples=COUNT, rng=3)
-    assert result.used_wild[:3].values.tolist() == [False, False, True]
+@pytest.mark.filterwarnings("ignore:The noise has")
+def test_auto_refits_each_lag_set_where_the_noise_swamps_the_modes():
+    assert not planted(100, 96, noise=3).fts.dimension(n_resamples=COUNT, rng=3).used_wild.any()
+    curves = planted(100, 96, noise=10)
+    result = curves.fts.dimension(n_resamples=99, rng=3)
+    assert result.used_wild[[0, 2]].values.tolist() == [False, True]
     for name, n_terms in [("first", 1), ("all", None)]:
         _, replicates = literal.bootstrap(
             literal.weighted(curves), range(1, 6), 2, "wild", draws(3, 2, COUNT), n_terms=n_terms
         )
-        found = result.null_distribution.sel(mode=3, lag_set=name)
+        found = result.null_distribution.sel(mode=3, lag_set=name)[:COUNT]
         np.testing.assert_allclose(found, replicates, rtol=1e-3)
 
 

@@ -136,7 +136,6 @@ def test_integers_become_floats_and_the_new_dimension_can_be_named():
         ("D", "D", "a value every 1 day.*longer period"),
         ("MS", "W", "cannot be filled"),
         ("7h", "D", "a value every 7:00:00.*divides a day"),
-        ("W", "YS", "cannot be filled"),
         ("YS", "YS", "cannot be filled"),
         ("5MS", "YS", "same months of each year"),
         ("h", "MS", "Months and quarters differ in length"),

@@ -1,51 +1,58 @@
-"""Forecasts, against statsmodels' own estimator and against what then happens."""
+"""Forecasts and backtests, against the best possible forecast and against what then happens."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from statsmodels.tsa.api import VAR, AutoReg
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.signal import lfilter
 
-from tests.samples import assert_same, planted, sites
+from tests.samples import assert_same, cosines, no_computing, planted, sites
 
-
-def test_the_forecast_is_that_of_a_var_on_the_scores():
-    curves = planted(400)
-    found, fit = curves.fts.forecast(4, n_modes=2), curves.fts.eigen(n_modes=2)
-    model = VAR(fit.scores.values)
-    assert found.order == model.select_order(28).aic
-    ahead = model.fit(int(found.order)).forecast(fit.scores.values, 4)
-    np.testing.assert_allclose(
-        found.forecast, fit.mean_curve.values + ahead @ fit.eigenfunctions.values
-    )
-    assert found.indexes["time"].equals(pd.date_range("2002-02-05", periods=4))
+BAND = ["forecast", "lower", "upper"]
 
 
-def test_one_mode_is_an_autoregression():
-    curves = planted(300, scales=(3,))
-    found, fit = curves.fts.forecast(3, rng=0), curves.fts.eigen(n_modes=1)
-    assert found.n_modes == 1
-    ahead = AutoReg(fit.scores.values[:, 0], int(found.order)).fit().forecast(3)
-    expected = fit.mean_curve.values + np.outer(ahead, fit.eigenfunctions)
-    np.testing.assert_allclose(found.forecast, expected)
+def rmse(errors):
+    return float(np.sqrt(np.nanmean(np.square(errors))))
+
+
+def driven(n=300, seed=0):
+    """Return curves that follow a bent effect of the day's weather, and that weather."""
+    curves = planted(n, 8, scales=(0.5,), noise=0.2, seed=seed)
+    draws = np.random.default_rng(seed + 1).normal(size=(n, 1)) + np.linspace(0, 1, 5)
+    weather = xr.DataArray(draws, {"time": curves.time}, ("time", "hour"), "weather")
+    return curves + 4 * weather.clip(min=0).mean("hour").values[:, None], weather
+
+
+@pytest.mark.parametrize("n_modes", [None, 2])
+def test_each_step_comes_close_to_the_true_models(n_modes):
+    curves = planted(700, 12)
+    found = curves.fts.backtest(curves.time[500], 3, n_modes=n_modes)
+    shapes = cosines(12, 2)
+    for step in (1, 2, 3):
+        best = (
+            curves.values[500 - step : -step] @ shapes.T / 12 * np.power([0.8, -0.8], step) @ shapes
+        )
+        assert found.rmse.sel(horizon=step) < 1.06 * rmse(best - curves[500:])
+    np.testing.assert_allclose(found.covered, 0.9, atol=0.05)
+    assert n_modes in (None, found.n_modes)
+
+
+def test_a_folded_autoregression_starts_from_the_last_value():
+    shocks = np.random.default_rng(0).normal(size=24 * 600)
+    hours = {"time": xr.date_range("2001", periods=shocks.size, freq="h")}
+    days = xr.DataArray(lfilter([1], [1, -0.95], shocks), hours).fts.fold("D")
+    found = days.fts.backtest(days.time[400])
+    assert rmse((found.forecast - found.observed)[:, 0]) < 1.1 * rmse(shocks[24 * 400 :: 24])
 
 
 def test_no_modes_give_the_mean_and_its_spread():
-    curves = planted(300, scales=())
-    found = curves.fts.forecast(2, rng=0, coverage=0.95)
-    assert found.n_modes == 0
-    np.testing.assert_allclose(found.forecast[1], curves.mean("time"))
-    np.testing.assert_allclose(
-        (found.upper - found.lower)[1] / 2, 1.959964 * curves.std("time"), 1e-6
-    )
-
-
-@pytest.mark.parametrize("noise", [0.1, 5.0])
-def test_the_band_covers_the_observed_curve_at_every_horizon(noise):
-    curves = sites(150, n=205, size=12, noise=noise)
-    band = curves[:, :200].fts.forecast(5, n_modes=2)
-    inside = (band.lower <= curves[:, 200:]) & (curves[:, 200:] <= band.upper)
-    np.testing.assert_allclose(inside.mean(["site", "x"]), 0.9, atol=0.06)
+    curves = planted(400, scales=())
+    found = curves.fts.forecast(2, n_modes=0, coverage=0.95)
+    np.testing.assert_allclose(found.forecast[1], curves.mean("time"), atol=1e-9)
+    assert float((found.upper - found.lower).mean() / 2) == pytest.approx(1.96 * 0.5, rel=0.1)
+    assert found.indexes["time"].equals(pd.date_range("2002-02-05", periods=2))
 
 
 def test_a_weekly_cycle_is_seen():
@@ -55,11 +62,144 @@ def test_a_weekly_cycle_is_seen():
     assert abs(found.forecast - curves[400:]).max() < 1
 
 
+def test_bands_follow_the_size_and_the_skew_of_recent_errors():
+    curves = planted(400, 8, scales=())
+    curves[:] = np.random.default_rng(0).exponential(size=curves.shape)
+    calm = curves.fts.forecast(1)
+    assert ((calm.upper - calm.forecast).mean() > 1.5 * (calm.forecast - calm.lower).mean()).all()
+    curves[-21:] = 4 * (curves[-21:] - 1) + 1
+    rough = curves.fts.forecast(1)
+    assert (rough.upper - rough.lower).mean() > 2.5 * (calm.upper - calm.lower).mean()
+
+
+def test_curves_on_a_floor_stay_on_or_above_it():
+    curves = planted(300, scales=(1,))
+    sun = (curves - 4 * np.cos(2 * np.pi * curves.x / 24) - 2).clip(min=0)
+    sun[:, :3] = 0
+    found = sun.fts.backtest(sun.time[200], 2)
+    assert found.lower.min() == found.upper[..., :3].max() == 0
+    assert found.forecast.min() >= 0
+
+
+@pytest.mark.parametrize("form", ["curve", "value", "Dataset", "shuffled", "lazy"])
+def test_inputs_of_any_form_inform_the_forecast(form):
+    curves, weather = driven()
+    inputs = {
+        "curve": weather,
+        "value": weather.mean("hour"),
+        "Dataset": xr.Dataset({"weather": weather, "flag": weather.time.dt.day == 1}),
+        "shuffled": weather[np.random.default_rng(0).permutation(300)].T,
+        "lazy": weather.chunk(time=70),
+    }[form]
+    found = curves.fts.backtest(curves.time[250], inputs=inputs)
+    assert found.rmse < 0.4 * curves[250:].std()
+
+
+def test_inputs_are_shared_by_the_series_or_each_ones_own():
+    pairs = [driven(80, seed) for seed in range(2)]
+    curves, weather = (
+        xr.concat(each, pd.Index(["a", "b"], name="site")) for each in zip(*pairs, strict=True)
+    )
+    own = curves[:, :-1].fts.forecast(1, inputs=weather[::-1])
+    shared = curves[:, :-1].fts.forecast(1, inputs=pairs[1][1])
+    expected = pairs[1][0][:-1].fts.forecast(1, inputs=pairs[1][1])
+    for found in (own, shared):
+        assert_same(found.sel(site="b", drop=True), expected)
+
+
+def test_an_input_that_stops_short_is_named_with_the_missing_time():
+    curves, weather = driven(60)
+    with pytest.raises(ValueError, match="'weather' does not reach 2001-03-02"):
+        curves[:-1].fts.forecast(2, inputs=weather)
+    with pytest.raises(ValueError, match="'weather' has no values.*2001-03-01"):
+        curves[:-1].fts.forecast(1, inputs=weather.where(weather.time < weather.time[-1]))
+
+
+def test_a_part_seen_curve_is_finished_or_informs_the_next():
+    curves = planted(300)
+    part = curves.where((curves.time < curves.time[-1]) | (curves.x < 12))
+    found, plain = part.fts.forecast(2, update=True), curves[:-1].fts.forecast(2)
+    assert found.indexes["time"].equals(plain.indexes["time"])
+    for name in BAND:
+        np.testing.assert_array_equal(found[name][0, :12], curves[-1, :12])
+    assert_same(
+        part.fts.forecast(1, missing="ignore").forecast[0].drop_vars("horizon"),
+        found.forecast[1].drop_vars("horizon"),
+    )
+    updated = part.fts.backtest(curves.time[200], update=True)
+    assert updated.rmse < 0.3 * curves.fts.backtest(curves.time[200]).rmse
+    assert 0.85 < updated.covered < 0.95
+
+
+@settings(max_examples=5)
+@given(st.integers(8, 118), st.booleans())
+def test_a_backtest_is_what_forecast_gave_then_whatever_came_later(origin, holes):
+    curves, weather = driven(120)
+    if holes:
+        curves[[5, 30]] = curves[6, 3] = curves[50:60, 2] = np.nan
+    options = {"missing": "ignore", "outliers": "ignore"}
+    expected = curves[:origin].fts.forecast(2, inputs=weather, lags=2, **options)
+    spoilt = curves.where(curves.time < curves.time[origin], -50 * curves)
+    later = weather.where(weather.time <= weather.time[origin + 1], 9 - 7 * weather)
+    found = spoilt.fts.backtest(curves.time[8], 2, inputs=later, lags=2, **options)
+    for name in BAND:
+        for step in (0, 1):
+            own = found[name].isel(horizon=step).sel(time=expected.time[step])
+            np.testing.assert_allclose(own, expected[name][step], rtol=1e-6, atol=1e-6)
+
+
+def test_a_backtests_scores_equal_their_formulas(capfd):
+    curves = planted(120) + 9 * (planted(120).time.dt.dayofweek > 4)
+    found = curves.fts.backtest("2001-04-01", progress=True)
+    assert "100% Completed" in capfd.readouterr().out
+    xr.testing.assert_equal(found.observed, curves[90:])
+    errors = found.forecast - curves
+    naive = min(abs(curves - curves.shift(time=lag))[90:].mean() for lag in (1, 7))
+    inside = (found.lower <= curves) & (curves <= found.upper)
+    expected = [abs(errors).mean(), rmse(errors), inside.mean(), 1 - abs(errors).mean() / naive]
+    np.testing.assert_allclose([found.mae, found.rmse, found.covered, found.skill], expected)
+
+
+def test_a_start_with_no_past_is_refused(curves):
+    with pytest.raises(ValueError, match="start='2001-01-02'.*from time=2001-01-05"):
+        curves.fts.backtest("2001-01-02")
+
+
+@pytest.mark.parametrize("n", [4, 6, 12, 30])
+def test_a_short_series_gets_a_sober_forecast(n):
+    curves = planted(n) + 100
+    found = curves.fts.forecast(3)
+    assert ((found.lower < found.forecast) & (found.forecast < found.upper)).all()
+    assert abs(found.forecast - 100).max() < 2 * abs(curves - 100).max()
+
+
+def test_a_lazy_backtest_of_many_series_is_each_ones_own(tmp_path):
+    curves = sites(3, n=50, size=6)
+    curves[1] = np.nan
+    with no_computing():
+        lazy = curves.chunk(time=20).fts.backtest("2001-02-10", 2)
+    lazy.to_zarr(tmp_path / "past.zarr")
+    found = xr.open_zarr(tmp_path / "past.zarr").load()
+    assert_same(found.isel(site=2), curves[2].fts.backtest("2001-02-10", 2))
+    assert found.forecast[1].isnull().all()
+
+
+def test_a_field_too_large_for_one_task_is_forecast_by_regions(monkeypatch):
+    flat = planted(100, 600)
+    field = xr.DataArray(flat.values.reshape(-1, 20, 30), {"time": flat.time}, ("time", "y", "x"))
+    field[:, :2] = np.nan
+    whole = field.fts.backtest(field.time[80], dim=("y", "x"))
+    for module in ("forecasting", "plan"):
+        monkeypatch.setattr(f"xfts._chunked.{module}.TILE_VALUES", 2**12)
+    found = field.chunk(y=5).fts.backtest(field.time[80], dim=("y", "x")).compute()
+    assert_same(found[BAND], whole[BAND], rtol=0.02)
+
+
 def test_absent_last_curves_are_forecast_over(curves):
     padded = curves.where(curves.time < curves.time[-2])
     found = padded.fts.forecast(1, n_modes=2, missing="ignore")
     expected = curves[:-2].fts.forecast(3, n_modes=2).isel(time=[2])
-    assert_same(found.drop_vars("horizon"), expected.drop_vars("horizon"))
+    assert_same(found[BAND].drop_vars("horizon"), expected[BAND].drop_vars("horizon"))
 
 
 def test_gaps_leave_the_forecast_close():
@@ -67,3 +207,14 @@ def test_gaps_leave_the_forecast_close():
     holed = curves.drop_isel(time=range(5, 590, 11)).fts.forecast(1, n_modes=2, missing="ignore")
     whole = curves.fts.forecast(1, n_modes=2)
     assert (abs(holed.forecast - whole.forecast) < 0.15 * (whole.upper - whole.lower)).all()
+
+
+def test_the_advice_for_a_forecast_of_a_fit_or_of_several_variables_works():
+    curves, weather = driven(60)
+    with pytest.raises(AttributeError, match=r"result\.fts\.reconstruct\(\)\.fts\.forecast"):
+        curves.fts.eigen().fts.forecast(1)
+    assert curves.fts.eigen().fts.reconstruct().fts.forecast(1).forecast.notnull().all()
+    both = xr.Dataset({"load": curves, "weather": weather})
+    with pytest.raises(AttributeError, match=r"inputs=dataset\[\['weather'\]\]"):
+        both.fts.forecast(1)
+    assert both["load"][:-1].fts.forecast(1, inputs=both[["weather"]]).attrs["inputs"] == "weather"

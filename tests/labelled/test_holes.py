@@ -71,7 +71,7 @@ def test_row_14_dropped_rows_are_absent_curves(call, chunks, kind):
     kept[-1] = True
     found = run(call, curves[kept], chunks, missing="ignore")
     expected = call(curves.where(kept), missing="ignore")
-    assert_same(found, expected.sel(time=found.time))
+    assert_same(found, expected.sel(time=found.time) if "time" in found.dims else expected)
 
 
 def test_row_14_an_aggregate_never_spans_a_gap(curves):
@@ -112,7 +112,7 @@ def test_row_16_an_empty_series_harms_no_other(call, chunks):
     whole = sites(3)
     found = run(call, whole.where(whole.site != "s1"), chunks, missing="ignore")
     assert_same(found.isel(site=[0, 2]), call(whole).isel(site=[0, 2]))
-    names = ["eigenvalues", "dimension", "scores", "coefficients", "forecast"]
+    names = ["eigenvalues", "dimension", "scores", "coefficients", "forecast", "acf", "cusum"]
     empty = found.sel(site="s1")
     results = (
         [empty] if isinstance(empty, xr.DataArray) else [empty[n] for n in names if n in empty]

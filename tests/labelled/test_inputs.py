@@ -31,7 +31,9 @@ def test_row_1_the_order_and_names_of_dimensions_do_not_matter(call, curves):
 def test_row_1_coordinates_may_be_missing_or_be_names(call):
     curves = planted(size=12)
     expected = call(curves)
-    assert_same(call(curves.drop_vars(["time", "x"])), unlabelled(expected, "time", "x"))
+    if call is not CALLS["forecast"]:  # That learns from the calendar.
+        assert_same(call(curves.drop_vars("time")), unlabelled(expected, "time"))
+    assert_same(call(curves.drop_vars("x")), unlabelled(expected, "x"))
     named = call(curves.assign_coords(x=MONTHS))
     assert_same(unlabelled(named, "x"), unlabelled(expected, "x"))
     assert "x" not in named.dims or named.x.values.tolist() == MONTHS
@@ -165,7 +167,7 @@ def test_row_9_infinite_values_are_refused(call, lazy, curves):
         (lambda c: c[:0].fts.eigen(), "is empty"),
         (lambda c: c.rename(x="a").expand_dims("b").fts.eigen(), "Pass dim="),
         (lambda c: c.drop_vars("time").rename(time="t").fts.eigen(), "Pass time="),
-        (lambda c: c.to_dataset().fts.eigen(), r"select a variable first: dataset\['load'\]"),
+        (lambda c: c.to_dataset().fts.reconstruct(), "whole xfts result.*Fit your data first"),
         (lambda c: c.fts.eigen().fts.threshold(), "needs a wavelet Dataset"),
         (lambda c: c.fts.eigen(n_modes=2).fts.reconstruct(3), "only 2 modes"),
         (lambda c: c.fts.decompose().fts.threshold(-1), "value=-1"),
@@ -213,8 +215,8 @@ def test_the_callers_array_is_never_changed(call, curves):
 
 
 def test_a_call_on_curves_that_is_made_on_a_dataset_says_to_select(curves):
-    with pytest.raises(AttributeError, match=r"dataset\['load'\].fts.fold"):
-        curves.to_dataset().fts.fold("D")
+    with pytest.raises(AttributeError, match=r"dataset\['load'\].fts.decompose"):
+        curves.to_dataset().fts.decompose()
 
 
 def test_the_dimension_of_one_of_many_series_serves_as_a_count(curves):

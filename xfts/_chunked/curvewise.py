@@ -34,7 +34,7 @@ class Curves:
         self._groups = even_chunks(n_series, max(curves // n_rows, min(together, curves // 64)))
         self._rows = even_chunks(n_rows, curves // self._groups[0])
         self._data, self._again = data, again
-        self._source = Source(data, (self._groups, self._rows, (size,)))
+        self._source = Source(data, (self._groups, self._rows, (size,)), again=again)
         self._graph: Graph | None = None
 
     @property

@@ -165,10 +165,13 @@ def _recent(
     curves: xr.DataArray, layout: Layout, future: Layout, update: bool
 ) -> tuple[xr.Variable, Any]:
     """Return the last curves for a picture to start from, and how long before the first step."""
-    (time,), before = layout.time, layout.positions[-1] + 1 - update - layout.positions
-    rows = np.flatnonzero((before > 0) & (before <= (_RECENT if len(layout.curve) == 1 else 1)))
+    (time,), positions = layout.time, layout.positions
+    before = np.arange(_RECENT if len(layout.curve) == 1 else 1, 0, -1)
+    wanted = positions[-1] + 1 - update - before
+    rows = np.searchsorted(positions, wanted)
     last = curves.isel({time: layout.order(time)[rows]})
-    values = future.pack(last, layout.series, (time,), layout.curve).astype(np.float64)
+    values = future.pack(last, layout.series, (time,), layout.curve)
+    values = values * np.where(positions[rows] == wanted, 1.0, np.nan)[:, None]
     attrs = description(curves.attrs)
     variable = future.unpack(values, layout.series, ("before",), layout.curve, attrs=attrs)
-    return variable, (("before",), before[rows], {"long_name": "steps before the first forecast"})
+    return variable, (("before",), before, {"long_name": "steps before the first forecast"})

@@ -112,7 +112,7 @@ def _stacked(parts: list[_Member], request: Request) -> tuple[xr.DataArray, xr.D
         for name in ("data", "weights", "mean")
     )
     boxes, size = [(part.layout.grid, part.points) for part in parts], data.shape[-1]
-    tiles, mend = Curves(data, again=True), partial(_mended, request.outliers, boxes)
+    tiles, mend = Curves(data, again=request.standardize), partial(_mended, request.outliers, boxes)
     scales: Data = np.ones((len(data), len(parts)))
     if request.standardize:
         sums = tiles.sum("variance", partial(_moments, mend), (3, size), [weights, mean])

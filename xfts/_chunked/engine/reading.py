@@ -41,10 +41,13 @@ def cut(run: Runner, array: Data, chunks: Chunks) -> list[Ref[Array]]:
 
 
 class Source:
-    """A NumPy or dask array, cut into tiles of the sizes in ``chunks``."""
+    """A NumPy or dask array, cut into tiles of the sizes in ``chunks``.
 
-    def __init__(self, data: Data, chunks: Chunks) -> None:
-        self._data, self._chunks = data, chunks
+    If it will be read ``again``, each pass is checked against the first.
+    """
+
+    def __init__(self, data: Data, chunks: Chunks, *, again: bool = True) -> None:
+        self._data, self._chunks, self._again = data, chunks, again
         self._groups = _groups(data, chunks) if is_lazy(data) else []
         self._checksums: dict[Index, Ref[int]] = {}
 
@@ -87,7 +90,7 @@ class Source:
                 wave = indices[start : start + size]
                 tiles = group.copier.copy(run, (group.keys[i] for i in wave), gate, copies)
                 for index, tile in zip(wave, tiles, strict=True):
-                    checked = self._checked(run, tile, index) if after else tile
+                    checked = self._checked(run, tile, index) if after and self._again else tile
                     found[index] = visit(checked, index)
                 running.append([run.always("wait", _done, found[i].result) for i in wave])
         return found

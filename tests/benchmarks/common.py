@@ -1,0 +1,60 @@
+"""What the benchmarks share: tables, timing, real data, and runs of the first release."""
+
+import inspect
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import xarray as xr
+
+RELEASE = "bada842"
+_CALL = """
+import pathlib, pickle, warnings
+from tests.benchmarks.{module} import {name} as work
+warnings.simplefilter("ignore", UserWarning)
+file = pathlib.Path("exchange")
+file.write_bytes(pickle.dumps(work(*pickle.loads(file.read_bytes()))))
+"""
+
+
+def header(*names):
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def best_time(work, repeats=3):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def real(name):
+    if "XFTS_TEST_DATA" not in os.environ:
+        sys.exit("Set XFTS_TEST_DATA to the folder of real data.")
+    return xr.load_dataset(Path(os.environ["XFTS_TEST_DATA"]) / f"{name}.nc")
+
+
+def in_process(work, *args, release=False):
+    """Return ``work(*args)`` from a new process, which may import xfts as first released."""
+    root, module = Path(__file__).parents[2], Path(inspect.getfile(work)).stem
+    with tempfile.TemporaryDirectory() as folder:
+        if release:  # The process starts in this folder, and so finds this copy first.
+            archive = subprocess.check_output(["git", "archive", RELEASE, "xfts"], cwd=root)
+            subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        (exchange := Path(folder) / "exchange").write_bytes(pickle.dumps(args))
+        code = _CALL.format(module=module, name=work.__name__)
+        environment = os.environ | {"PYTHONPATH": str(root)}
+        subprocess.run([sys.executable, "-c", code], cwd=folder, env=environment, check=True)
+        return pickle.loads(exchange.read_bytes())

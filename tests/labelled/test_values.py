@@ -1,0 +1,114 @@
+"""Values as real files have them: fill codes, spikes, wrappers, and holes with a pattern."""
+
+import numpy as np
+import pandas as pd
+import pint_xarray  # noqa: F401
+import pytest
+import xarray as xr
+
+from tests.samples import CALLS, assert_same, planted
+
+every_call = pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+screening = [name for name in CALLS if name not in ("aggregate", "transform")]
+
+
+def same_numbers(found, expected):
+    if isinstance(found, xr.Dataset):
+        found, expected = (r.drop_vars("n_outliers", errors="ignore") for r in (found, expected))
+    assert_same(found.compute(), expected)
+
+
+@every_call
+@pytest.mark.parametrize(
+    ("code", "attrs", "lazy"),
+    [
+        (9.969209968386869e36, {}, False),
+        (1e20, {}, True),
+        (-9999, {"_FillValue": -9999}, True),
+        (-9999, {"missing_value": -9999}, False),
+    ],
+)
+def test_row_35_a_fill_value_is_a_hole(call, code, attrs, lazy):
+    curves = planted(60, 12)
+    curves[:, :2] = curves[7, 5] = np.nan
+    coded = curves.fillna(code).assign_attrs(attrs)
+    same_numbers(
+        call(coded.chunk(time=25) if lazy else coded, missing="ignore"),
+        call(curves, missing="ignore"),
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The noise has")
+@pytest.mark.parametrize("call", screening)
+def test_row_36_a_spike_is_named_and_masking_makes_it_a_hole(call):
+    curves, holed = planted(60, 12), planted(60, 12)
+    curves[17, 5], holed[17, 5] = -9999, np.nan
+    with pytest.warns(UserWarning, match="1 outlier.*-9999, at time=2001-01-18, x=5.*'mask'"):
+        CALLS[call](curves)
+    for each in (curves, curves.chunk(time=25)):
+        found = CALLS[call](each, outliers="mask", missing="ignore")
+        same_numbers(found, CALLS[call](holed, missing="ignore"))
+        with pytest.raises(ValueError, match="outliers='raise'.*1 outlier"):
+            CALLS[call](each, outliers="raise").compute()
+
+
+def test_row_36_real_heavy_tails_stay_quiet():
+    rng = np.random.default_rng(0)
+    rain = rng.gamma(0.4, 8, size=(2000, 24)) * (rng.random((2000, 24)) < 0.1)
+    for values in (rain, rng.standard_t(4, size=(2000, 24)), rng.lognormal(size=(2000, 24))):
+        assert xr.DataArray(values, dims=("time", "x")).fts.eigen().n_outliers == 0
+
+
+def test_row_37_quantities_and_nullable_values_are_floats(curves):
+    fit = curves.drop_attrs().pint.quantify("kW").fts.eigen()
+    assert_same(fit, curves.fts.eigen())
+    assert fit.scores.units == "kW"
+    hourly = pd.Series(np.arange(96.0), pd.date_range("2001", periods=96, freq="h", name="time"))
+    hourly.iloc[30] = np.nan
+    for dtype in ("Float64", "Int64", "float64[pyarrow]"):
+        assert_same(
+            hourly.astype(dtype).to_xarray().fts.fold("D"), hourly.to_xarray().fts.fold("D")
+        )
+
+
+def test_row_38_no_hole_is_filled_across_labels_that_have_no_order():
+    both = xr.Dataset({"warmth": planted() + 7, "load": 1000 * planted(seed=1)}).to_dataarray()
+    both[0, 10, 5] = np.nan
+    filled = both.fts.decompose(dim=("variable", "x"), missing="ignore").fts.reconstruct()
+    assert filled.sel(variable="warmth")[10, 5] == pytest.approx(float(both[0, 10, [4, 6]].mean()))
+    stations = planted(size=4).assign_coords(x=["Oslo", "Rome", "Bern", "Riga"])
+    stations[10, 1] = np.nan
+    filled = stations.fts.decompose("haar", missing="ignore").fts.reconstruct()
+    assert filled[10, 1] == pytest.approx(float(stations[:, 1].mean()))
+
+
+def test_row_39_curves_in_other_units_are_refused(curves):
+    fit = curves.fts.eigen()
+    with pytest.raises(ValueError, match="fit is in 'MW', but 'load' is in 'kW'"):
+        fit.fts.transform(curves.assign_attrs(units="kW"))
+    assert_same(fit.fts.transform(curves.assign_attrs(units="megawatt")), fit.scores)
+
+
+def test_row_40_holes_with_a_pattern_are_named_and_the_advice_works():
+    curves = planted(400)
+    ice = curves.where((curves.time.dt.season != "DJF") | (curves.x > 8))
+    with pytest.warns(UserWarning, match=r"pattern.*9 points.*\.fillna\(0\).*mask"):
+        ice.fts.eigen()
+    assert "pattern" in str(ice.chunk().fts.eigen().compute().fts.summary())
+    assert ice.fillna(0).fts.eigen().n_absent == 0
+    assert ice.where(ice.notnull().all("time")).fts.eigen().n_absent == 0
+
+
+def test_a_warning_leaves_out_what_there_is_none_of(curves):
+    curves[3, 4] = np.nan
+    with pytest.warns(UserWarning, match="1 missing point") as caught:
+        curves.fts.eigen()
+    assert "absent" not in str(caught[0].message)
+
+
+def test_coarsening_helps_where_yearly_cycles_of_daily_data_are_swamped():
+    rng, years = np.random.default_rng(0), planted(60, 365, scales=(1.0, 0.7), noise=0)
+    years += 7 * rng.normal(size=years.shape)
+    with pytest.warns(UserWarning, match=r"swamps.*\.coarsen\(x=7, boundary='trim'\)\.mean\(\)"):
+        years.fts.dimension(rng=0)
+    assert not years.coarsen(x=7, boundary="trim").mean().fts.dimension(rng=0).swamped

@@ -73,10 +73,8 @@ def simulated():
         series = [xfts.datasets.simulate(n + 60, d, n_points=48, rng=seed) for seed in range(40)]
         cases[f"`simulate({n}, {d})`"] = series, range(n, n + 60, 6), {}, (1,)
     for name, (series, origins, options, steps) in cases.items():
-        ours, theirs = (
-            in_process(each_looped, series, origins, max(steps), options, release=release)
-            for release in (False, True)
-        )
+        ours = np.concatenate([backtested(each, origins, max(steps), options) for each in series])
+        theirs = in_process(each_looped, series, origins, max(steps), options, release=True)
         for step in steps:
             new, old = rmse(ours[:, step - 1]), rmse(theirs[:, step - 1])
             row(name, step, f"{new:.3f}", f"{old:.3f}", f"{new / old:.3f}")
@@ -87,6 +85,13 @@ def simulated():
     found = days.fts.backtest(days.time[500])
     ratio = rmse((found.forecast - found.observed)[:, 0]) / rmse(shocks[24 * 500 :: 24])
     print(f"\nFolded AR(1), first point, RMSE over the best possible: {ratio:.3f}")
+
+
+def backtested(curves, origins, steps, options):
+    """Return the errors that ``loop`` would, from one backtest."""
+    found = curves.fts.backtest(curves.time[origins[0]], max(steps, 2), **options)
+    errors, rows = (found.forecast - found.observed).values, np.subtract(origins, origins[0])
+    return np.stack([errors[step, rows + step] for step in range(steps)], axis=1)
 
 
 def each_looped(series, *args):

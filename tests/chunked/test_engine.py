@@ -3,6 +3,7 @@
 import asyncio
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
 import dask
@@ -182,8 +183,9 @@ def test_row_51_an_asynchronous_client_works():
                 curves.chunk(time=100).fts.dimension(n_resamples=9999, rng=0)
             )
 
-    with dask.config.set(scheduler="threads"):  # Undoes the default that the client leaves.
-        found = asyncio.run(fit())
+    # The setting undoes the default that the client leaves, and the thread spares our event loop.
+    with dask.config.set(scheduler="threads"), ThreadPoolExecutor(1) as pool:
+        found = pool.submit(asyncio.run, fit()).result()
     assert_same(found, curves.fts.dimension(n_resamples=9999, rng=0))
 
 

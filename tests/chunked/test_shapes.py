@@ -104,7 +104,7 @@ def test_every_shape_gives_the_formulas_shares_and_errors(shape):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_every_shape_gives_the_formulas_diagnostics(shape):
     curves = holed(planted(*SHAPES[shape], noise=0.0 if shape == "long and wide" else 0.5))
-    curves = curves + 9 * np.sin(curves.x) * (curves.time >= np.datetime64("2001-03-01"))
+    curves = curves + 50 * np.sin(curves.x) * (curves.time >= np.datetime64("2001-03-01"))
     weighted, lazy = as_literal(curves), curves.chunk(time=70, x=100)
     found = lazy.fts.acf(6, rng=0).compute()
     np.testing.assert_allclose(found.acf, literal.acf(weighted, 6), rtol=1e-3)

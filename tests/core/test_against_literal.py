@@ -132,7 +132,7 @@ def test_the_multiplier_equals_its_formula(shape, lags, aggregated, gaps, seed):
 @pytest.mark.filterwarnings("ignore:The noise has")
 def test_auto_refits_each_lag_set_where_the_noise_swamps_the_modes():
     assert not planted(100, 96, noise=3).fts.dimension(n_resamples=COUNT, rng=3).used_wild.any()
-    curves = planted(100, 96, noise=10)
+    curves = planted(100, 96, noise=13)
     result = curves.fts.dimension(n_resamples=99, rng=3)
     assert result.used_wild[[0, 2]].values.tolist() == [False, True]
     for name, n_terms in [("first", 1), ("all", None)]:

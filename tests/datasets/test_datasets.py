@@ -21,6 +21,13 @@ def test_new_york_keeps_its_gaps_and_its_zone():
     assert found.max() == pytest.approx((100.04 - 32) / 1.8)
 
 
+def test_the_field_shows_the_el_nino_of_2009():
+    found = xfts.datasets.load("ostia")
+    assert (found.shape, found.units) == ((54, 9, 216), "K")
+    nino = found.fts.anomalies("year").sel(lon=slice(190, 240)).mean(["lat", "lon"])
+    assert nino.sel(time="2009-12-01") > 1 > -1 > nino.sel(time="2008-01-01")
+
+
 def test_an_unknown_name_lists_the_known_ones():
     with pytest.raises(ValueError, match="'elnino', 'nyc_temperature'"):
         xfts.datasets.load("lanina")

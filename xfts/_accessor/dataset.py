@@ -15,6 +15,14 @@ from xfts._labelled.common.request import Request
 from xfts._labelled.common.storage import is_result, kind_of, needs_a_variable
 
 _FITS = ["fit", "joint fit"]
+_PICTURES = {
+    "wavelet": ("curves", "wavelet"),
+    **dict.fromkeys(_FITS, ("fit", "summary")),
+    "forecast": ("forecasts", "forecast"),
+    "backtest": ("forecasts", "backtest"),
+    "acf": ("diagnostics", "acf"),
+    "change point": ("diagnostics", "change_point"),
+}
 
 
 @xr.register_dataset_accessor("fts")
@@ -31,13 +39,13 @@ class DatasetAccessor(Analyses[xr.Dataset]):
                 raise AttributeError(needs_a_variable(self._dataset, name))
             raise AttributeError(f"Dataset.fts has no attribute {name!r}.")
 
-    def _checked(self, call: str, kind: str) -> xr.Dataset:
-        kind_of(self._dataset, call, [kind])
+    def _checked(self, call: str, kinds: list[str]) -> xr.Dataset:
+        kind_of(self._dataset, call, kinds)
         return self._dataset
 
     def _fit(self, call: str, request: Request) -> xr.Dataset:
         if is_result(self._dataset):
-            return wavelets.fit(self._checked(call, "wavelet"), request)
+            return wavelets.fit(self._checked(call, ["wavelet"]), request)
         return joint.fit(self._dataset, request)
 
     def _each(
@@ -65,8 +73,7 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         >>> fit.fts.summary().to_dataframe().verdict.tolist()
         ['relevant', 'relevant', 'not significant']
         """
-        kind_of(self._dataset, "summary", _FITS)
-        return summary.summarise(self._dataset)
+        return summary.summarise(self._checked("summary", _FITS))
 
     def threshold(
         self,
@@ -93,7 +100,7 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         >>> smooth.dims
         ('time', 'month')
         """
-        return wavelets.threshold(self._checked("threshold", "wavelet"), value, mode)
+        return wavelets.threshold(self._checked("threshold", ["wavelet"]), value, mode)
 
     def reconstruct(self, n_modes: int | None = None) -> Any:
         """Return the curves that a wavelet Dataset or a fit stands for.
@@ -148,31 +155,43 @@ class DatasetAccessor(Analyses[xr.Dataset]):
     def plot(self, **kwargs: Any) -> Any:
         """Draw a result. This needs the ``plot`` extra.
 
+        - A fit, also a joint one: each mode's strength and verdict, the mean, and a row for each
+          leading mode with its scores. Takes ``n_modes=`` and ``fig=``, and returns the figure.
+          A test of a grid of series gives maps of their dimensions.
+        - A forecast: the curves after their recent past, with the band. Takes ``ax=``, and
+          returns the line. A field gives maps, and their axes.
+        - A backtest or a change point: takes ``fig=``, and returns the figure.
+        - An autocorrelation: takes ``ax=``, and returns the axes.
         - A wavelet Dataset: each coefficient's size over time, by level. Takes ``ax=``, and
           returns the mesh.
-        - A fit: the three panels below in one figure, which is returned. Takes ``n_modes=``,
-          and ``fig=`` to draw into.
-        - A forecast: the curves one after another, with their band. Takes ``ax=``, and returns
-          the line.
+
+        All but the last take ``figsize=``. Maps take ``projection=`` (one of cartopy's) and
+        ``cbar_kwargs=``, and pass other keywords such as ``cmap=`` and ``vmax=`` to ``pcolormesh``.
         """
-        kind = kind_of(self._dataset, "plot", ["wavelet", "fit", "forecast"])
-        if kind == "fit":
-            return _plot.module("fit").summary(self._dataset, **kwargs)
-        return getattr(_plot.module("curves"), kind)(self._dataset, **kwargs)
+        module, name = _PICTURES[kind_of(self._dataset, "plot", _PICTURES)]
+        return getattr(_plot.module(module), name)(self._dataset, **kwargs)
 
     def plot_eigenvalues(self, *, ax: Any = None) -> Any:
-        """Draw a fit's eigenvalues on a log scale, with each test's verdict; return the axes."""
-        return _plot.module("fit").eigenvalues(self._checked("plot_eigenvalues", "fit"), ax)
+        """Draw a fit's eigenvalues and strengths, with each test's verdict; return the axes."""
+        return _plot.module("fit").eigenvalues(self._checked("plot_eigenvalues", _FITS), ax)
 
-    def plot_eigenfunctions(self, n_modes: int | None = None, *, ax: Any = None) -> Any:
+    def plot_eigenfunctions(
+        self, n_modes: int | None = None, *, ax: Any = None, **kwargs: Any
+    ) -> Any:
         """Draw a fit's mean and leading eigenfunctions, and return the array of axes.
 
-        Curves take two axes: the mean, then the modes. A field takes one map for each.
-        ``n_modes`` defaults to the tested dimension, between one and four.
+        Curves take two axes: the mean, then the modes. A field takes one map for each. The mean
+        of anomalies is hidden. With ``standard_errors``, a band shows the 90% interval, and on a
+        map, dots mark where it holds zero. ``n_modes`` defaults to the relevant dimension, between
+        one and four. Other keywords are those of :meth:`plot`.
         """
-        fit = self._checked("plot_eigenfunctions", "fit")
-        return _plot.module("fit").eigenfunctions(fit, n_modes, ax)
+        fit = self._checked("plot_eigenfunctions", _FITS)
+        return _plot.module("fit").eigenfunctions(fit, n_modes, ax, kwargs)
 
     def plot_scores(self, n_modes: int | None = None, *, ax: Any = None) -> Any:
-        """Draw the scores of a fit's leading modes over time, and return the axes."""
-        return _plot.module("fit").scores(self._checked("plot_scores", "fit"), n_modes, ax)
+        """Draw the scores of a fit's leading modes over time, each in a row with its own scale.
+
+        ``ax`` is one axes for each mode, or a single one, which becomes the top row of its place.
+        It is returned.
+        """
+        return _plot.module("fit").scores(self._checked("plot_scores", _FITS), n_modes, ax)

@@ -6,14 +6,12 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from uuid import uuid4
 
-import dask
 import numpy as np
-from dask.diagnostics import ProgressBar
 
 from xfts._chunked.engine.chunks import Data, Index, even_chunks, is_lazy, slices
 from xfts._chunked.engine.limits import check_graph
 from xfts._chunked.engine.reading import Source, cut
-from xfts._chunked.engine.runner import Blocks, Graph, Ref, Runner
+from xfts._chunked.engine.runner import Blocks, Graph, Ref, Runner, computed
 from xfts._chunked.needs import check_plan
 from xfts._chunked.plan import TILE_VALUES, Plan, tile_growth
 from xfts._chunked.series import Tiles
@@ -66,11 +64,7 @@ class Analysis:
         else:
             blocks = self._one_by_one(run, data, weights, streams, plan)
         arrays = run.arrays(blocks)
-        if lazy:
-            return arrays
-        with ProgressBar() if progress else nullcontext():
-            computed: dict[str, Data] = dask.compute(arrays, scheduler="threads")[0]
-        return computed
+        return arrays if lazy else computed(arrays, progress=progress)
 
     def at_once(self, data: Data, weights: Data, streams: Array, plan: Plan) -> Variables:
         """Analyse series that are in memory, one after another."""

@@ -1,18 +1,15 @@
 """The steps of ``forecast`` and ``backtest``: whole series in a task, or a wide one by regions."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from uuid import uuid4
 
-import dask
 import numpy as np
-from dask.diagnostics import ProgressBar
 
 from xfts._chunked import variables
 from xfts._chunked.engine.chunks import Data, Index, even_chunks, is_lazy
 from xfts._chunked.engine.limits import require_memory
 from xfts._chunked.engine.reading import Source, cut
-from xfts._chunked.engine.runner import SKIP, Blocks, Graph, Ref, Runner, results
+from xfts._chunked.engine.runner import SKIP, Blocks, Graph, Ref, Runner, computed, results
 from xfts._chunked.plan import TILE_VALUES, Plan
 from xfts._chunked.series import Series, Tiles, admit, survey_variables
 from xfts._chunked.spaces import GramSpace
@@ -114,11 +111,7 @@ def forecast(
     run = Graph("forecast", data, weights, inputs, job.identity) if lazy else Graph(uuid4().hex)
     route = _by_regions if job.is_wide else _in_groups
     arrays_by_name = run.arrays(route(run, data, weights, inputs, job))
-    if lazy:
-        return arrays_by_name
-    with ProgressBar() if progress else nullcontext():
-        computed: dict[str, Data] = dask.compute(arrays_by_name, scheduler="threads")[0]
-    return computed
+    return arrays_by_name if lazy else computed(arrays_by_name, progress=progress)
 
 
 def _check(job: Job, n_series: int, inputs: list[Data], *, lazy: bool) -> None:

@@ -158,6 +158,9 @@ def forecast(curves: xr.DataArray, options: Options) -> xr.Dataset:
     variables |= made.choices()
     if "before" not in (*curves.dims, *curves.coords) and "recent" not in curves.coords:
         variables["recent"], coords["before"] = _recent(curves, whole, future, bool(options.update))
+        if after is not None:
+            past = [after(1 - bool(options.update) - int(count)) for count in coords["before"][1]]
+            coords["before_time"] = savable_coord(xr.Variable("before", pd.Index(past)))
     return xr.Dataset(variables, coords, made.attrs)
 
 

@@ -216,6 +216,8 @@ def fits_by_variable(fit: xr.Dataset, *, power: int = 1) -> dict[str, xr.Dataset
             raise ValueError(f"This joint fit lacks {name}_{min(lacking)}. Keep all its variables.")
         for each in {"eigenfunctions", "eigenfunction_se"} & own.keys():
             own[each] = (own[each] * fit[f"{name}_scale"] ** power).assign_attrs(own[each].attrs)
+        if power == 1 and "units" in own["mean_curve"].attrs:
+            own["eigenfunctions"].attrs["units"] = own["mean_curve"].attrs["units"]
         own["weights"] = own["weights"] * len(names)
         found[name] = shared.assign(own).assign_attrs(variable=name)
     return found

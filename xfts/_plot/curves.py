@@ -1,4 +1,4 @@
-"""Pictures of curves, of their wavelet coefficients, and of forecasts."""
+"""Pictures of curves and of their wavelet coefficients."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
-from matplotlib.ticker import MaxNLocator
 
 from xfts._labelled import wavelets
 from xfts._labelled.common.layout import DimLike, Dims, Layout
+from xfts._labelled.common.values import readable
 from xfts._plot.axes import along, caption, current, describe, label, one_series, positions
 
 _MOST_CURVES = 20_000
@@ -25,6 +25,7 @@ def curves(
     style: dict[str, Any],
 ) -> LineCollection:
     """Draw the curves, coloured by time."""
+    array = readable(array)
     layout = Layout.of(array, time, dim)
     (time,), point = layout.time, _only(layout.curve)
     array = _thinned(one_series(array, layout.series), time)
@@ -39,8 +40,8 @@ def curves(
         linewidth=1.0 if count <= 500 else 0.5,
         rasterized=count > 1000,
     )
+    ax = current(ax, style.pop("figsize", None))
     lines.set(**style)
-    ax = current(ax)
     ax.add_collection(lines)
     ax.autoscale_view()
     ax.set(ylabel=label(array), title=caption(array))
@@ -80,34 +81,6 @@ def wavelet(dataset: xr.Dataset, *, ax: Any = None) -> Any:
         mesh, ax=ax, label=f"coefficient size: {label(array, dataset.attrs.get('variable'))}"
     )
     return mesh
-
-
-def forecast(dataset: xr.Dataset, *, ax: Any = None) -> Any:
-    """Draw the forecast curves one after another, with their band."""
-    series, steps = dataset.n_modes.dims, dataset.horizon.dims
-    dataset = one_series(dataset, series)
-    point = _only(tuple(dim for dim in dataset.forecast.dims if dim not in steps))
-    x = along(dataset.forecast, point)[0]
-    centre, lower, upper = (along(dataset[n], point)[1].T for n in ("forecast", "lower", "upper"))
-    ax, count = current(ax), dataset.horizon.size
-    if count == 1:
-        describe(ax.xaxis, dataset[point])
-    else:
-        period = np.ptp(x) * x.size / max(x.size - 1, 1) or 1.0
-        x = (np.arange(count)[:, None] + (x - x[0]) / period).ravel()
-        names = dict(enumerate(dataset[steps[0]].to_index().astype(str)))
-        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-        ax.xaxis.set_major_formatter(lambda at, _: names.get(at, ""))
-        ax.set_xlabel(label(dataset[steps[0]]))
-    (line,) = ax.plot(x, centre.ravel(), label="forecast")
-    band = f"{dataset.attrs['coverage']:.0%} band"
-    ax.fill_between(
-        x, lower.ravel(), upper.ravel(), color=line.get_color(), alpha=0.25, lw=0, label=band
-    )
-    name = dataset.attrs.get("variable")
-    ax.set(ylabel=label(dataset.forecast, name), title=caption(dataset))
-    ax.legend()
-    return line
 
 
 def _only(curve: Dims) -> Hashable:

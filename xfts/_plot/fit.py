@@ -1,4 +1,4 @@
-"""Pictures of a fit: its eigenvalues, its modes and their scores."""
+"""Pictures of a fit, of one variable or of several: its modes and their scores."""
 
 from typing import Any
 
@@ -9,120 +9,229 @@ from matplotlib.figure import Figure
 
 from xfts._labelled.common.arguments import whole_number
 from xfts._labelled.fits import layout_of
-from xfts._plot.axes import along, caption, current, describe, label, one_series
+from xfts._labelled.joint import fits_by_variable
+from xfts._plot import maps, strengths
+from xfts._plot.axes import (
+    along,
+    caption,
+    current,
+    describe,
+    figure,
+    headed,
+    label,
+    one_series,
+    units,
+)
 
 _MOST_MODES = 4
+_NORMAL_90 = 1.645
+_ON_POINTS = ("eigenfunctions", "eigenfunction_se", "mean_curve")
 
 
-def summary(fit: xr.Dataset, n_modes: int | None = None, *, fig: Figure | None = None) -> Figure:
-    """Draw the eigenvalues and the scores above the mean and the eigenfunctions."""
-    fit = _loaded(fit, "eigenvalues", "eigenfunctions", "mean_curve", "scores")
-    count = _n_panels(fit, n_modes)
-    fig = fig or plt.figure(figsize=(11, 6.5), layout="constrained")
-    rows = fig.add_gridspec(2, 1)
-    top = rows[0].subgridspec(1, 2)
-    eigenvalues(fit, fig.add_subplot(top[0]))
-    scores(fit, n_modes, fig.add_subplot(top[1]))
-    eigenfunctions(fit, n_modes, rows[1].subgridspec(1, count).subplots())
+def summary(
+    fit: xr.Dataset, n_modes: int | None = None, *, fig: Figure | None = None, **keywords: Any
+) -> Figure:
+    """Draw the verdict beside the mean, and below them a row for each mode with its scores."""
+    style = maps.Style.of(keywords)
+    if "dimension" in fit and fit.dimension.squeeze().ndim == 2:
+        return strengths.dimensions(fit, fig, style)
+    fit = _loaded(fit, "scores", *_ON_POINTS)
+    parts, count = _parts(fit), _n_shown(fit, n_modes)
+    shapes = [maps.Canvas.of(p.mean_curve).tallness if _is_map(p) else 0.3 for p in parts]
+    widths = [1.7 if shape < 0.2 else 1.0 for shape in shapes]
+    height = float(np.clip(4.2 * max(np.multiply(shapes, widths)) + 0.5, 1.4, 2.6))
+    fig = figure(fig, style.figsize or (5.4 * (sum(widths) + 1), 3.3 + height * count))
+    heights = [2.6] + [height] * count
+    grid = fig.add_gridspec(
+        count + 1, len(parts) + 1, width_ratios=[*widths, 1], height_ratios=heights
+    )
+
+    means = [(column, part) for column, part in enumerate(parts) if _has_mean(part)]
+    strengths.draw(fit, fig.add_subplot(grid[0, -1] if means else grid[0, :]))
+    for column, part in means:
+        _mean(fig.add_subplot(grid[0, column], **style.axes if _is_map(part) else {}), part, style)
+    for column, part in enumerate(parts):
+        for index in range(count):
+            ax = fig.add_subplot(grid[index + 1, column], **style.axes if _is_map(part) else {})
+            _mode(ax, part, index, style)
+            ax.set_title(_title(fit, part, index), fontsize="medium")
+            if index < count - 1:
+                ax.set_xlabel("")
+    _score_rows(fit, [fig.add_subplot(grid[index + 1, -1]) for index in range(count)])
     fig.suptitle(caption(fit))
     return fig
 
 
 def eigenvalues(fit: xr.Dataset, ax: Any) -> Any:
-    """Draw the eigenvalues on a log scale, marked with the test's verdict."""
-    fit, ax = _loaded(fit, "eigenvalues"), current(ax)
-    modes, values = fit["mode"].values, fit.eigenvalues.where(fit.eigenvalues > 0).values
-    ax.plot(modes, values, "-" if "pvalue" in fit else "o-", color="0.7", zorder=1)
-    ax.set(xticks=modes[:: -(-modes.size // 15)], xlabel="mode", ylabel=label(fit.eigenvalues))
-    if np.isfinite(values).any():
-        ax.set_yscale("log")
-    ax.set_title("Eigenvalues")
-    if "pvalue" not in fit:
-        return ax
-    pvalues, alpha = fit.pvalue.values, fit.attrs["alpha"]
-    verdicts = [
-        (f"significant (p ≤ {alpha:g})", pvalues <= alpha, {"color": "C0"}),
-        ("not significant", pvalues > alpha, {"color": "C3", "marker": "X"}),
-        ("not tested", np.isnan(pvalues), {"facecolor": "white", "edgecolor": "0.5"}),
-    ]
-    for name, chosen, style in verdicts:
-        if chosen.any():
-            ax.scatter(modes[chosen], values[chosen], s=55, label=name, **style)
-    ax.legend()
-    ax.set_title(f"Dimension {'at least ' if fit.capped else ''}{float(fit.dimension):g}")
-    return ax
+    """Draw the eigenvalues on a log scale, with the strengths that they amount to."""
+    return strengths.draw(_loaded(fit), current(ax), as_eigenvalues=True)
 
 
-def eigenfunctions(fit: xr.Dataset, n_modes: int | None, ax: Any) -> Any:
-    """Draw the mean and the leading modes: on two axes for curves, or as one map each."""
-    fit = _loaded(fit, "eigenfunctions", "mean_curve")
-    curve, count = layout_of(fit).curve, _n_panels(fit, n_modes)
-    if ax is None:
-        size = (10, 3.5) if len(curve) == 1 else (3.2 * count, 3.2)
-        ax = plt.subplots(1, count, figsize=size, layout="constrained")[1]
-    axes = np.ravel(ax)
-    if axes.size != count:
-        raise ValueError(f"The mean and the modes need {count} axes, but ax= has {axes.size}.")
-    mean, shown = fit.mean_curve, fit.isel(mode=slice(_n_shown(fit, n_modes)))
-    name = label(mean, fit.attrs.get("variable"))
-    titles = [
-        f"mode {mode} ({100 * share:.3g}%)"
-        for mode, share in zip(shown["mode"].values, shown.explained.values, strict=True)
-    ]
-    if len(curve) == 1:
-        axes[0].plot(*along(mean, curve[0]), color="black")
-        axes[0].set(title="Mean", ylabel=name)
-        axes[1].axhline(0, color="0.8", lw=0.8)
-        for line, title in zip(
-            axes[1].plot(*along(shown.eigenfunctions, curve[0])), titles, strict=True
-        ):
-            line.set_label(title)
-        axes[1].set_title("Eigenfunctions")
-        axes[1].legend(fontsize="small")
-        for each in axes:
-            describe(each.xaxis, fit[curve[0]])
-        return axes
-    maps = [mean, *shown.eigenfunctions.transpose("mode", ...)]
-    for index, (each, field) in enumerate(zip(axes, maps, strict=True)):
-        bar = {"location": "bottom", "label": "" if index else name}
-        field = field.sortby([dim for dim in curve if dim in field.indexes])
-        field.plot.pcolormesh(ax=each, center=0 if index else False, cbar_kwargs=bar)
-        each.set_title(titles[index - 1] if index else "Mean")
-        if index:
-            each.set_ylabel("")
+def eigenfunctions(fit: xr.Dataset, n_modes: int | None, ax: Any, keywords: dict[str, Any]) -> Any:
+    """Draw each variable's mean and leading modes: on two axes for curves, or as one map each."""
+    fit, style = _loaded(fit, "scores", *_ON_POINTS), maps.Style.of(keywords)
+    parts, count = _parts(fit), _n_shown(fit, n_modes)
+    needed = [1 + count if _is_map(part) else 2 for part in parts]
+    axes = np.ravel(_new_axes(parts, count, style) if ax is None else ax)
+    if axes.size != sum(needed):
+        raise ValueError(
+            f"The mean and the modes need {sum(needed)} axes, but ax= has {axes.size}."
+        )
+    for part, (first, *rest) in zip(parts, np.split(axes, np.cumsum(needed)[:-1]), strict=True):
+        if _has_mean(part):
+            _mean(first, part, style)
+        else:
+            first.set_visible(False)
+        for index in range(count):
+            own = rest[index if _is_map(part) else 0]
+            _mode(own, part, index, style, _title(fit, part, index))
+            own.set_title(_title(fit, part, index))
+        if not _is_map(part):
+            headed(rest[0], "Eigenfunctions", 1)
+    return axes
+
+
+def _new_axes(parts: list[xr.Dataset], count: int, style: maps.Style) -> list[Any]:
+    """Return the axes for ``eigenfunctions``. That of a mean which is zero takes no room."""
+    fig, axes = None, []
+    if len(parts) > 1:
+        fig = figure(None, style.figsize or (12, 3.8 * len(parts)))
+    places: Any = fig.subfigures(len(parts)) if fig else [None]
+    for part, own in zip(parts, places, strict=True):
+        shown = _has_mean(part) + (count if _is_map(part) else 1)
+        if _is_map(part):
+            made = list(maps.panels(shown, part.mean_curve, style, own))
+        else:
+            own = figure(own, style.figsize or (3 + 4.5 * shown, 3.8))
+            made = list(own.subplots(1, shown, squeeze=False)[0])
+        axes += made if _has_mean(part) else [made[0].inset_axes((0, 0, 1, 1)), *made]
     return axes
 
 
 def scores(fit: xr.Dataset, n_modes: int | None, ax: Any) -> Any:
-    """Draw the scores of the leading modes over time."""
-    fit, ax = _loaded(fit, "scores"), current(ax)
-    (time,), shown = layout_of(fit).time, fit.scores.isel(mode=slice(_n_shown(fit, n_modes)))
-    lines = ax.plot(*along(shown, time), lw=1.0 if fit.sizes[time] < 1000 else 0.4)
-    ax.legend(lines, [f"mode {m}" for m in shown["mode"].values], ncols=4, fontsize="small")
-    ax.set(title="Scores", ylabel=label(shown))
-    ax.margins(y=0.15)
-    describe(ax.xaxis, fit[time])
+    """Draw each leading mode's scores in a row of its own; one given axes is cut into the rows."""
+    fit = _loaded(fit, "scores")
+    count = _n_shown(fit, n_modes)
+    if np.ndim(ax):
+        if np.size(ax) != count:
+            raise ValueError(f"{count} modes need as many axes, but ax= has {np.size(ax)}.")
+        _score_rows(fit, list(np.ravel(ax)))
+        return ax
+    ax = current(ax, None if ax or plt.get_fignums() else (8, 1 + 1.3 * count))
+    if (spec := ax.get_subplotspec()) is None:
+        left, bottom, width, height = ax.get_position().bounds
+        boxes = [
+            (left, bottom + k * height / count, width, 0.9 * height / count) for k in range(count)
+        ]
+        ax.set_position(boxes.pop())
+        rows = [ax.figure.add_axes(box) for box in reversed(boxes)]
+    else:
+        grid = spec.subgridspec(count, 1)
+        ax.set_subplotspec(grid[0])
+        rows = [ax.figure.add_subplot(grid[index]) for index in range(1, count)]
+    _score_rows(fit, [ax, *rows])
     return ax
 
 
-def _loaded(fit: xr.Dataset, *names: str) -> xr.Dataset:
-    """Return the only series, with these variables and the test's verdict in one compute."""
-    fit = one_series(fit, layout_of(fit).series)
+def _score_rows(fit: xr.Dataset, axes: list[Any]) -> None:
+    (time,) = (dim for dim in fit.scores.dims if dim != "mode")
+    times, values = along(fit.scores, time)
+    for index, ax in enumerate(axes):
+        ax.plot(times, values[:, index], color=f"C{index}", lw=1.0 if times.size < 1000 else 0.4)
+        ax.set_ylabel(f"mode {fit['mode'].values[index]}{units(fit.scores)}")
+        if index and not ax.get_shared_x_axes().joined(ax, axes[0]):
+            ax.sharex(axes[0])
+        ax.tick_params(labelbottom=ax is axes[-1])
+    describe(axes[-1].xaxis, fit[time])
+    for ax in axes[:-1]:
+        ax.xaxis.offsetText.set_visible(False)
+    axes[0].set_title("Scores", fontsize="medium")
+
+
+def _mean(ax: Any, part: xr.Dataset, style: maps.Style) -> None:
+    mean, name = part.mean_curve, label(part.mean_curve, part.attrs.get("variable"))
+    if _is_map(part):
+        maps.draw(ax, mean, maps.colours(mean.values, signed=False), style, units(mean))
+        ax.set_title(f"Mean {name.removesuffix(units(mean))}".replace("\n", " "))
+        return
+    ax.plot(*along(mean, mean.dims[0]), color="black")
+    ax.set(title="Mean", ylabel=name)
+    describe(ax.xaxis, mean[mean.dims[0]])
+
+
+def _mode(ax: Any, part: xr.Dataset, index: int, style: maps.Style, name: str = "") -> None:
+    """Draw one eigenfunction. Its 90% interval is a band, or dots where a map's holds zero."""
+    function = part.eigenfunctions.isel(mode=index)
+    margin = (
+        _NORMAL_90 * part.eigenfunction_se.isel(mode=index) if "eigenfunction_se" in part else None
+    )
+    if _is_map(part):
+        mesh = maps.draw(ax, function, maps.colours(function.values, signed=True), style)
+        if margin is not None:
+            maps.stipple(ax, abs(function) < margin, mesh)
+        return
+    (dim,), colour = function.dims, f"C{index}"
+    x, values = along(function, dim)
+    if not ax.lines:
+        ax.axhline(0, color="0.8", lw=0.8)
+    ax.plot(x, values, color=colour, label=name)
+    if margin is not None:
+        half = along(margin, dim)[1]
+        ax.fill_between(x, values - half, values + half, color=colour, alpha=0.2, lw=0)
+    describe(ax.xaxis, function[dim])
+    ax.set_ylabel(units(function))
+
+
+def _title(fit: xr.Dataset, part: xr.Dataset, index: int) -> str:
+    own = fit.isel(mode=index)
+    text = f"mode {int(own['mode'])}"
+    if "variance_share" in own:
+        text += f": {_share(float(own.variance_share))} of the variance"
+    if "variable_share" in own:
+        name = part.attrs["variable"]
+        text += f", {_share(float(own.variable_share.sel(variable=name)))} in {name}"
+    if "dimension" in own and own["mode"] > own.dimension:
+        return f"{text} (not significant)"
+    return f"{text} (not separated)" if "separated" in own and not own.separated else text
+
+
+def _share(value: float) -> str:
+    return f"{value:.0%}" if 0.095 < value < 0.995 else f"{value:.1%}"
+
+
+def _parts(fit: xr.Dataset) -> list[xr.Dataset]:
+    """Return each variable's plain fit, with its modes in its own units."""
+    return list(fits_by_variable(fit).values()) if "variable_share" in fit else [fit]
+
+
+def _is_map(part: xr.Dataset) -> bool:
+    return len(part.mean_curve.dims) > 1
+
+
+def _has_mean(part: xr.Dataset) -> bool:
+    """Whether the mean is worth a panel: that of anomalies is only rounding."""
+    variances = (part.scores**2).sum(layout_of(part).time) / part.scores.isel(mode=0).count()
+    spread = np.sqrt((variances * part.eigenfunctions**2).sum("mode").max())
+    return bool(abs(part.mean_curve).max() > 0.02 * spread)
+
+
+def _loaded(fit: xr.Dataset, *large: str) -> xr.Dataset:
+    """Return the only series, with its small variables and these large ones in one compute."""
+    fit = one_series(fit, layout_of(_parts(fit)[0]).series)
     wanted = [
-        name for name in (*names, "explained", "pvalue", "dimension", "capped") if name in fit
+        name
+        for name, values in fit.data_vars.items()
+        if {*values.dims} <= {"mode", "variable"} or str(name).endswith(large)
     ]
-    return fit.assign(fit[wanted].compute().data_vars)
+    fit = fit.assign(fit[wanted].compute().data_vars)
+    # A field with one level, or one row, is drawn without that dimension.
+    fields = [v for name, v in fit.data_vars.items() if str(name).endswith("mean_curve")]
+    single = [dim for v in fields for dim in v.dims if v.sizes[dim] == 1 and v.size > 1]
+    return fit.squeeze(list(dict.fromkeys(single)))
 
 
 def _n_shown(fit: xr.Dataset, n_modes: int | None) -> int:
     if n_modes is None:
-        found = np.nan_to_num(float(fit.dimension)) if "dimension" in fit else _MOST_MODES
-        n_modes = int(np.clip(found, 1, _MOST_MODES))
+        found = [float(fit[name]) for name in ("relevant_dimension", "dimension") if name in fit]
+        n_modes = int(np.clip(np.nan_to_num(found[0]), 1, _MOST_MODES)) if found else _MOST_MODES
     return min(whole_number("n_modes", n_modes), fit.sizes["mode"])
-
-
-def _n_panels(fit: xr.Dataset, n_modes: int | None) -> int:
-    curve = layout_of(fit).curve
-    if len(curve) > 2:
-        raise ValueError(f"A map has two dimensions, not {curve}. Select along the others.")
-    return 2 if len(curve) == 1 else 1 + _n_shown(fit, n_modes)

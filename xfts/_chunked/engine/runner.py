@@ -4,6 +4,7 @@ import enum
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -11,6 +12,7 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
+from dask.diagnostics import ProgressBar
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 
@@ -211,6 +213,15 @@ class Graph(Runner):
             )
             joined[variable] = da.Array(whole, name, block.chunks, dtype=block.dtype)
         return joined
+
+
+def computed(arrays: dict[str, Data], *, progress: bool) -> dict[str, Data]:
+    """Compute a graph over in-memory data on this machine's threads, straight into the result."""
+    out: dict[str, Data] = {name: np.empty(a.shape, a.dtype) for name, a in arrays.items()}
+    sources: Any = list(arrays.values())
+    with ProgressBar() if progress else nullcontext():
+        da.store(sources, list(out.values()), lock=False, scheduler="threads")
+    return out
 
 
 def runs_once(task: object) -> bool:

@@ -17,6 +17,7 @@ from xfts._core.modes.model import Model
 N_DRAWS = 1999
 _DRAWN_TERMS = 64
 _CURVES_PER_REGRESSOR = 10
+_TERMS_TAKEN = 3  # Two means, and the time between them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,8 @@ def long_run_covariance(model: Model) -> Array:
     slopes = solve(among, between.T, assume_a="sym").T
     white = covariance - slopes @ between.T
     effects = slopes.reshape(model.width, order, count).sum(axis=1)
+    # Taking out the mean and the best change also takes some of the scores' persistence.
+    effects += _TERMS_TAKEN / size * modes @ (np.eye(count) + inner(modes, effects))
     feedback = _bounded(inner(modes, effects), size)
     # A shock adds to the scores of all later curves, and through them to the curves.
     echoes = effects @ np.linalg.inv(np.eye(count) - feedback)

@@ -130,16 +130,35 @@ class _Products:
             left_over = np.flip(np.flip(variances, -1).cumsum(axis=-1), -1)
             self._constants.append(np.sqrt(left_over / (model.size - 1)))
         self._products = model.block_moments(terms, rotations[0], rotations[1], shifts)
+        sizes = [constants[..., :1, None, None] for constants in self._constants]
+        self._products[..., -1, :] *= sizes[0]
+        self._products[..., :, -1] *= sizes[1]
+        self._whole = _gram(self._products)
 
     def form(self, d0: int) -> Array:
-        """Return ``H`` for ``d0`` modes."""
-        *stack, n_blocks, _, size, _ = self._products.shape
-        left, right = np.ones((2, *stack, size))
-        left[..., -1], right[..., -1] = (constants[..., d0] for constants in self._constants)
-        scales = (left[..., :, None] * (right * (np.arange(size) >= d0))[..., None, :])[..., d0:, :]
-        kept = self._products[..., d0:, :] * scales[..., None, None, :, :]
-        flat = kept.reshape(*stack, n_blocks, -1)
-        return inner(flat.mT, flat.mT)
+        """Return ``H`` for ``d0`` modes: that for none, less what the projections take."""
+        if not d0:
+            return self._whole
+        size = self._products.shape[-1]
+        left, right = (np.arange(size) >= d0) * np.ones((2, *self._whole.shape[:-2], size))
+        left[..., -1], right[..., -1] = (ratio(c[..., d0], c[..., 0]) for c in self._constants)
+        scales = (left[..., :, None] * right[..., None, :]).reshape(*left.shape[:-1], 1, 1, -1)
+        products = self._products.reshape(*self._products.shape[:-2], -1)
+        edge = np.flatnonzero((scales < 1).reshape(-1, size**2).any(axis=0))
+        if edge.size < size**2 / 2:
+            taken = products.take(edge, axis=-1)
+            taken *= np.sqrt((1 - scales[..., edge] ** 2).clip(min=0))
+            form: Array = self._whole - _gram(taken[..., None])
+            # Modes that hold nearly everything would leave only rounding.
+            if (np.einsum("...ii", form) > 1e-4 * np.einsum("...ii", self._whole)).all():
+                return form
+        return _gram((products[..., d0 * size :] * scales[..., d0 * size :])[..., None])
+
+
+def _gram(products: Array) -> Array:
+    """Return the inner products of the blocks' parts (..., block, term, a, b)."""
+    flat = products.reshape(*products.shape[:-3], -1)
+    return inner(flat.mT, flat.mT)
 
 
 def sample_stack(forms: Array, flips: Array, stream: Stream, n_resamples: int) -> Array:

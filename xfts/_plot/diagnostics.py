@@ -1,0 +1,69 @@
+"""Pictures of ``acf`` and ``change_point``."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from xfts._plot import maps
+from xfts._plot.axes import (
+    along,
+    caption,
+    current,
+    describe,
+    figure,
+    headed,
+    one_series,
+    positions,
+    texts,
+    units,
+)
+
+
+def acf(result: xr.Dataset, *, ax: Any = None, figsize: tuple[float, float] | None = None) -> Any:
+    """Draw each lag's autocorrelation against its bound, and return the axes."""
+    result, ax = one_series(result, result.n_absent.dims).compute(), current(ax, figsize)
+    lags, over = result.lag.values, (result.acf > result.bound).values
+    for chosen, name, colour in [(over, "above the bound", "C0"), (~over, "within it", "0.7")]:
+        if chosen.any():
+            ax.bar(lags[chosen], result.acf.values[chosen], 0.6, color=colour, label=name)
+    name = f"{100 * (1 - result.attrs['alpha']):g}% bound"
+    ax.hlines(result.bound.values, lags - 0.5, lags + 0.5, color="C1", label=name)
+    ax.set(xlabel="lag", ylabel="functional autocorrelation")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    headed(ax, caption(result, f"Lags up to {lags[-1]}: p = {float(result.pvalue[-1]):.3f}"))
+    return ax
+
+
+def change_point(result: xr.Dataset, *, fig: Figure | None = None, **keywords: Any) -> Figure:
+    """Draw the partial sums with the likeliest change, and its shape."""
+    result, style = one_series(result, result.pvalue.dims).compute(), maps.Style.of(keywords)
+    fig, shift, (time,) = (
+        figure(fig, style.figsize or (11, 3.8)),
+        result["shift"],
+        result.cusum.dims,
+    )
+    ax = fig.add_subplot(1, 2, 1, ylabel="squared partial sum")
+    ax.plot(*along(result.cusum, time))
+    when = texts(result.change_time.expand_dims("one"))[0] if result.pvalue.notnull() else "none"
+    for at in positions(result[time])[result[time].values == result.change_time.values]:
+        ax.axvline(at, color="C3", ls="--", label=f"likeliest change: {when}")
+    describe(ax.xaxis, result[time])
+    headed(ax, f"Test of a stable mean: p = {float(result.pvalue):.4f}")
+
+    name = f"after less before{units(shift)}"
+    if shift.squeeze().ndim > 1:
+        ax = fig.add_subplot(1, 2, 2, **style.axes)
+        maps.draw(ax, shift.squeeze(), maps.colours(shift.values, signed=True), style, name)
+    else:
+        dim = shift.dims[int(np.argmax(shift.shape))]
+        ax = fig.add_subplot(1, 2, 2, ylabel=name)
+        ax.axhline(0, color="0.8", lw=0.8)
+        x, values = along(shift, dim)
+        ax.plot(x, values.ravel(), color="C3")[0].set(**style.mesh)
+        describe(ax.xaxis, shift[dim])
+    ax.set_title("Shift of the mean")
+    fig.suptitle(caption(result))
+    return fig

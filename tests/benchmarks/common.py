@@ -9,6 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 RELEASE = "bada842"
@@ -38,6 +39,12 @@ def best_time(work, repeats=3):
         work()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def matmul_rate():
+    matrix = np.random.default_rng(0).normal(size=(2000, 2000))
+    other = matrix.copy()
+    return 2 * 2000**3 / best_time(lambda: matrix @ other, 5)
 
 
 def real(name):

@@ -20,6 +20,7 @@ from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
 import xfts  # noqa: F401
+from tests.benchmarks.common import in_process, row
 
 LAGS = 5
 # The shape (site, time, x) of each archive, and its stored chunks.
@@ -28,8 +29,10 @@ ARCHIVES = {
     "longer": ((1, 16_000_000, 128), (1, 50_000, 128)),
     "wide": ((1, 2000, 1_000_000), (1, 2000, 4000)),
     "long-and-wide": ((1, 40_000, 50_000), (1, 2000, 2500)),
-    "500-series": ((500, 1000, 48), (50, 1000, 48)),
     "2000-series": ((2000, 1000, 48), (50, 1000, 48)),
+    # Hourly maps, each day's in one chunk. They are folded, and tested by site.
+    "maps": ((10_000, 240, 24), (10_000, 1, 24)),
+    "larger-maps": ((30_000, 240, 24), (30_000, 1, 24)),
 }
 
 
@@ -52,11 +55,15 @@ def write(path, shape, chunks):
     data = da.map_blocks(block, chunks=da.empty(shape, chunks=chunks).chunks, meta=meta)
     stamps = {"time": xr.date_range("1990", periods=n, freq="min")}
     curves = xr.DataArray(data, stamps, ("site", "time", "x"), "curves")
+    if chunks[1] == 1:
+        hours = {"time": xr.date_range("1990", periods=n * size, freq="h")}
+        curves = xr.DataArray(data.reshape(sites, -1), hours, ("site", "time"), "curves").T
     curves.squeeze().to_zarr(path, consolidated=False)
 
 
 def opened(path):
-    return xr.open_zarr(path, consolidated=False)["curves"]
+    curves = xr.open_zarr(path, consolidated=False)["curves"]
+    return curves if "x" in curves.dims else curves.fts.fold("D")
 
 
 def run_test(path, *, scores=True, **options):
@@ -107,6 +114,10 @@ def _timed(work, args, options):
     return found, seconds, int(peak) * 1024 / 1e9
 
 
+def timed_test(path):
+    return _timed(run_test, (path,), {})
+
+
 def measure(work, *args, **options):
     """Return what the work returns, its seconds and its peak memory in GB."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -120,10 +131,6 @@ def archive(shape, chunks, scratch):
         yield Path(folder) / "curves.zarr"
 
 
-def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
 def described(shape):
     sizes = " x ".join(f"{size:,}" for size in shape if size > 1)
     return f"{sizes} ({4e-9 * np.prod(shape):.2g} GB)"
@@ -134,7 +141,10 @@ def shapes_table(names, scratch):
     row(*["---"] * 6)
     for name in names:
         with archive(*ARCHIVES[name], scratch) as path:
-            runs = {described(ARCHIVES[name][0]): measure(run_test, path)}
+            options = {"keep_null": False} if "maps" in name else {}
+            runs = {described(ARCHIVES[name][0]): measure(run_test, path, **options)}
+            if name == "long-and-wide":
+                runs["The same, in release 0.1"] = in_process(timed_test, path, release=True)
             if name == "long":  # The scores take a pass of their own.
                 runs["The same, without `scores`"] = measure(run_test, path, scores=False)
             has_bare = name in ("long", "longer", "wide")

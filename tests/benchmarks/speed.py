@@ -16,26 +16,11 @@ import pywt
 import xarray as xr
 
 import xfts
-from xfts._chunked import analysis
+from tests.benchmarks.common import best_time, matmul_rate
+from xfts._chunked.analysis import Analysis
 from xfts._core.modes import lanczos
-from xfts._labelled import analysis as labelled
 
 LAGS = 5
-
-
-def best_time(work, repeats=3):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def matmul_rate():
-    matrix = np.random.default_rng(0).normal(size=(2000, 2000))
-    other = matrix.copy()
-    return 2 * 2000**3 / best_time(lambda: matrix @ other, 5)
 
 
 def kernel(curves):
@@ -75,9 +60,9 @@ def operations(curves, method, result, run):
     """Count the floating-point operations in the matrix products that xfts's way needs."""
     (n, size), n_tests = curves.shape, int(result.pvalue.count())
     rank = size if method == "wavestrap" else np.linalg.matrix_rank(curves - curves.mean("time"))
-    if method == "auto":  # The fit's and the blocks' lag products, their rotation, H and signs.
-        blocks, terms = 128, LAGS + 1
-        products = 4 * LAGS * n * rank**2 + 4 * blocks * terms * rank**3
+    if method == "auto":  # The lag products of the fit, groups and blocks; H; and the signs.
+        blocks, terms = 40, LAGS + 1
+        products = 2 * (2 * LAGS + terms + 4) * n * rank**2
         return products + blocks**2 * (terms * rank**2 + 4 * n_tests * result.n_resamples)
     products, iterate = [], lanczos.eigenvalue
 
@@ -168,14 +153,15 @@ def growth_table():
 
 def overhead():
     curves, inside = noisy_curves(100, 24), []
+    run = Analysis.run
 
     def timed(*args, **kwargs):
         start = time.perf_counter()
-        found = analysis.analyse(*args, **kwargs)
+        found = run(*args, **kwargs)
         inside.append(time.perf_counter() - start)
         return found
 
-    with mock.patch.object(labelled, "analyse", timed):
+    with mock.patch.object(Analysis, "run", timed):
         whole = best_time(lambda: curves.fts.dimension(rng=0), 50)
     labels = whole - min(inside)
     print(f"\n100 x 24: {whole * 1e3:.1f} ms a call, {labels * 1e3:.1f} ms of it labels")

@@ -17,8 +17,8 @@ from xfts._chunked.series import Series, admit, survey_variables
 from xfts._chunked.variables import Variables
 from xfts._core.arrays import Array
 from xfts._core.curves.survey import Counts, Survey, checked_weights
-from xfts._core.inference.multiplier import sample_stack
-from xfts._core.inference.relevance import shares
+from xfts._core.inference.multiplier import Multiplier, sample_stack
+from xfts._core.inference.relevance import Jackknife, relevance, shares
 from xfts._core.inference.removal import Candidates
 from xfts._core.inference.schemes import Stream
 from xfts._core.inference.sequential import Noise, Trial, conclude
@@ -29,7 +29,7 @@ from xfts._core.modes.sums import BLOCKS
 from xfts._core.settings import Bootstrap
 
 _MOST_RESAMPLES = 2**12
-_STACK_VALUES = 2**20  # Of block products. More would no longer stay in the processor's cache.
+_STACK_VALUES = 3 * 2**20  # Of block products. More would no longer stay in the processor's cache.
 
 
 def stack_size(plan: Plan) -> int:
@@ -102,14 +102,14 @@ def _analyse(
     if (bootstrap := plan.settings.bootstrap) is None:
         return []
 
-    noise = Noise.of(model)
-    trials = _trials(
-        model, noise, streams[indices], Allowance.of(model, removable), plan, bootstrap
-    )
+    noise, allowance = Noise.of(model), Allowance.of(model, removable)
+    multipliers = allowance.multipliers(model)
+    trials = _trials(model, noise, streams[indices], multipliers, allowance.inflation, bootstrap)
     for place, index in enumerate(indices):
         _put(out, index, conclude(trials[place] or [], noise[place], plan.settings, bootstrap))
-    test = {"dimension": out["dimension"][indices]}
-    _put(out, indices, variables.relevant(model, own_shares, test, bootstrap))
+    jackknife = Jackknife.of_moments(multipliers[-1].group_moments(), plan.settings.n_modes)
+    known = own_shares["strength"], out["dimension"][indices]
+    _put(out, indices, relevance(jackknife, *known, bootstrap.alpha, bootstrap.min_strength))
     return [index for index, ran in zip(indices, trials, strict=True) if ran is None]
 
 
@@ -117,27 +117,30 @@ def _trials(
     model: ShortModel,
     noise: Noise,
     streams: Array,
-    allowance: Allowance,
-    plan: Plan,
+    multipliers: list[Multiplier],
+    inflation: Array,
     bootstrap: Bootstrap,
 ) -> list[list[Trial] | None]:
     """Return each series' tests, or None if it comes to one for which its noise is too broad."""
-    multipliers, alphas = allowance.multipliers(model), tuple(plan.settings.lag_sets.values())
+    alphas = tuple(model.settings.lag_sets.values())
     trials: list[list[Trial]] = [[] for _ in streams]
     flips = np.stack([Stream(bootstrap.seed, int(i)).flips(model.member.shape[1]) for i in streams])
     going, too_broad = np.ones(len(streams), bool), np.zeros(len(streams), bool)
-    for d0 in range(plan.settings.n_modes):
+    for d0 in range(model.settings.n_modes):
         going &= model.spectrum.rank > d0
         if d0 and bootstrap.method == "auto":
             too_broad |= going & noise.broad[:, d0]
         if not (going := going & ~too_broad).any():
             break
-        forms = np.stack([multiplier.form(d0) for multiplier in multipliers], axis=1)
+        # To pick series out copies them, which pays only once most have stopped.
+        few = going.mean() < 0.5
+        forms = np.stack([each.form(d0, chosen=going if few else ...) for each in multipliers], 1)
+        forms = forms if few else forms[going]
         shared = Stream(bootstrap.seed, 0, d0)
-        samples = sample_stack(forms[going], flips[going], shared, bootstrap.n_resamples)
-        samples *= allowance.inflation[going, :, None]
-        observed = forms.sum(axis=(2, 3))
-        for place, sample in zip(np.flatnonzero(going), samples, strict=True):
-            trials[place].append(Trial.of(observed[place], sample.T, alphas, refitted=False))
+        samples = sample_stack(forms, flips[going], shared, bootstrap.n_resamples)
+        samples *= inflation[going, :, None]
+        tests = zip(np.flatnonzero(going), forms.sum(axis=(2, 3)), samples, strict=True)
+        for place, observed, sample in tests:
+            trials[place].append(Trial.of(observed, sample.T, alphas, refitted=False))
             going[place] = trials[place][-1].pvalue <= bootstrap.alpha
     return [None if broad else ran for ran, broad in zip(trials, too_broad, strict=True)]

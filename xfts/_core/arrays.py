@@ -25,7 +25,9 @@ def squared_norms(vectors: Array) -> Array:
 
 def ratio(numerator: npt.ArrayLike, denominator: npt.ArrayLike, default: float = 0.0) -> Array:
     """Return ``numerator / denominator``, and ``default`` where the denominator is zero."""
-    top, bottom = np.broadcast_arrays(numerator, denominator)
-    out = np.full(top.shape, default, dtype=np.float64)
+    top, bottom = np.asarray(numerator), np.asarray(denominator)
+    if bottom.all():
+        return np.asarray(np.divide(top, bottom, dtype=np.float64))
+    out = np.full(np.broadcast_shapes(top.shape, bottom.shape), default, dtype=np.float64)
     np.divide(top, bottom, out=out, where=bottom != 0)
     return out

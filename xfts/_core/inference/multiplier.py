@@ -11,6 +11,7 @@ squared size, undoes it.
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from types import EllipsisType
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from xfts._core.modes.model import Model, ShortModel
 from xfts._core.modes.sums import BLOCKS
 
 _MOST_VALUES = 2**24
+Chosen = Array | EllipsisType
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +66,8 @@ class Multiplier:
         self._model, self._terms, self._shifts = model, terms, shifts
         self._left, self._right = left, right
 
-    def form(self, d0: int, *, unblur: bool = False) -> Array:
-        """Return ``H`` for ``d0`` modes.
+    def form(self, d0: int, *, unblur: bool = False, chosen: Chosen = ...) -> Array:
+        """Return ``H`` for ``d0`` modes, of the ``chosen`` series if the model is a stack.
 
         Broad noise blurs each mode with a part of every curve's own noise. The curve's residual
         then follows the mode's scores, which ``unblur`` corrects.
@@ -73,7 +75,15 @@ class Multiplier:
         model = self._model
         if isinstance(model, ShortModel) and model.allows_gram and (unblur or self._is_wide):
             return self._from_grams(model, d0, unblur)
-        return self._products.form(d0)
+        return self._products.form(d0, chosen)
+
+    def group_moments(self) -> Array:
+        """Return the model's ``group_moments`` up to rotations, from the blocks if they allow."""
+        blocks = self._products.blocks
+        if self._shifts.any() or blocks.shape[-4] != BLOCKS:
+            return self._model.group_moments()
+        moments: Array = blocks[..., ::2, :, :-1, :-1] + blocks[..., 1::2, :, :-1, :-1]
+        return moments
 
     @property
     def _is_wide(self) -> bool:
@@ -129,28 +139,29 @@ class _Products:
             variances = np.sum(rotation * (model.covariance @ rotation), axis=-2).clip(min=0)
             left_over = np.flip(np.flip(variances, -1).cumsum(axis=-1), -1)
             self._constants.append(np.sqrt(left_over / (model.size - 1)))
-        self._products = model.block_moments(terms, rotations[0], rotations[1], shifts)
+        self.blocks = model.block_moments(terms, rotations[0], rotations[1], shifts)
         sizes = [constants[..., :1, None, None] for constants in self._constants]
-        self._products[..., -1, :] *= sizes[0]
-        self._products[..., :, -1] *= sizes[1]
-        self._whole = _gram(self._products)
+        self.blocks[..., -1, :] *= sizes[0]
+        self.blocks[..., :, -1] *= sizes[1]
+        self._whole = _gram(self.blocks)
 
-    def form(self, d0: int) -> Array:
+    def form(self, d0: int, chosen: Chosen) -> Array:
         """Return ``H`` for ``d0`` modes: that for none, less what the projections take."""
+        whole, size = self._whole[chosen], self.blocks.shape[-1]
         if not d0:
-            return self._whole
-        size = self._products.shape[-1]
-        left, right = (np.arange(size) >= d0) * np.ones((2, *self._whole.shape[:-2], size))
-        left[..., -1], right[..., -1] = (ratio(c[..., d0], c[..., 0]) for c in self._constants)
+            return whole
+        left, right = (np.arange(size) >= d0) * np.ones((2, *whole.shape[:-2], size))
+        shrunk = (ratio(each[..., d0], each[..., 0])[chosen] for each in self._constants)
+        left[..., -1], right[..., -1] = shrunk
         scales = (left[..., :, None] * right[..., None, :]).reshape(*left.shape[:-1], 1, 1, -1)
-        products = self._products.reshape(*self._products.shape[:-2], -1)
+        products = self.blocks.reshape(*self.blocks.shape[:-2], -1)[chosen]
         edge = np.flatnonzero((scales < 1).reshape(-1, size**2).any(axis=0))
         if edge.size < size**2 / 2:
             taken = products.take(edge, axis=-1)
             taken *= np.sqrt((1 - scales[..., edge] ** 2).clip(min=0))
-            form: Array = self._whole - _gram(taken[..., None])
+            form: Array = whole - _gram(taken[..., None])
             # Modes that hold nearly everything would leave only rounding.
-            if (np.einsum("...ii", form) > 1e-4 * np.einsum("...ii", self._whole)).all():
+            if (np.einsum("...ii", form) > 1e-4 * np.einsum("...ii", whole)).all():
                 return form
         return _gram((products[..., d0 * size :] * scales[..., d0 * size :])[..., None])
 

@@ -51,7 +51,13 @@ class Jackknife:
         if isinstance(model, ShortModel) and wide and model.width > 4 * n_modes:
             spectrum, traces = _refit_by_iteration(model, n_modes)
         else:
-            spectrum, traces = _refit(model, n_modes, with_vectors)
+            spectrum, traces = _refit(model.group_moments(), n_modes, with_vectors)
+        return cls(ratio(spectrum.values, traces[..., None]), spectrum.vectors)
+
+    @classmethod
+    def of_moments(cls, moments: Array, n_modes: int) -> "Jackknife":
+        """Refit the eigenvalues alone, from each group's part of the terms."""
+        spectrum, traces = _refit(moments, n_modes, with_vectors=False)
         return cls(ratio(spectrum.values, traces[..., None]), spectrum.vectors)
 
     def _log_strength(self) -> tuple[Array, Array, Array]:
@@ -132,10 +138,9 @@ def _masks(model: ShortModel) -> Array:
     return masks
 
 
-def _refit(model: Model, n_modes: int, with_vectors: bool) -> tuple[Spectrum, Array]:
-    parts = model.group_moments()
+def _refit(parts: Array, n_modes: int, with_vectors: bool) -> tuple[Spectrum, Array]:
     whole, count = parts.sum(axis=-4), parts.shape[-4]
-    kernels = np.empty((*model.variance.shape, count + 1, model.width, model.width))
+    kernels = np.empty((*parts.shape[:-4], count + 1, *parts.shape[-2:]))
     for fit in range(count + 1):
         kept = whole - parts[..., fit, :, :, :] if fit < count else whole
         kernels[..., fit, :, :] = lag_kernel(kept)

@@ -23,6 +23,7 @@ from xfts._core.modes.kernel import Terms
 from xfts._core.modes.spectrum import span
 
 _HARMONICS, _DEGREE, _DENSE_GROUPS = 6, 3, 64
+_BASE_COLUMNS = 3  # Of the sketch. They are enough to find a base period.
 _MOST_ENERGY, _CHANCE = 0.1, 1e-4
 _BASE_TURNS = range(3, 400)  # How many periods a series may have, for a base to be looked for.
 
@@ -176,6 +177,8 @@ class _Grouping:
         sparse = n_groups < 12 or n_turns * n_groups > 4 * size
         if whole.all() or sparse or int(n_turns) not in _BASE_TURNS:
             return found
+        width, rank = min(width, _BASE_COLUMNS), rank.clip(max=_BASE_COLUMNS)
+        columns = white[..., -width:].swapaxes(0, 1).reshape(size, -1)
         sums = (self._cells @ columns).reshape(n_turns, n_groups, n_series, width)
         sums -= sums.mean(axis=1, keepdims=True)  # A trend that was removed later moves all alike.
         running = np.zeros((n_series, n_turns + 1, n_groups * width))

@@ -79,7 +79,10 @@ def orthonormal(functions: Array, unmasked: Array) -> Array:
     if empty.any():
         columns[:, empty] = np.random.default_rng(0).normal(size=(len(columns), empty.sum()))
     for _ in range(2):  # Cholesky QR: one round suffices but for the completed columns.
-        columns = columns @ np.linalg.inv(np.linalg.cholesky(columns.T @ columns)).T
+        products = columns.T @ columns
+        if np.abs(products - np.eye(found)).max() < 64 * EPS:
+            break
+        columns = columns @ np.linalg.inv(np.linalg.cholesky(products)).T
     out = np.zeros(functions.shape)
     out[unmasked, :found] = columns
     return out

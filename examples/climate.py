@@ -24,10 +24,8 @@ else:
 
 # El Nino peaks around December, so a cut in January splits each event over two curves.
 for period, name in [("YS", "January"), ("YS-JUL", "July")]:
-    years = series.fts.fold(period)
     # A warming trend would count as a mode of its own.
-    trend = xr.polyval(years.time, years.mean("x").polyfit("time", 1).polyfit_coefficients)
-    result = (years - trend).assign_attrs(series.attrs).fts.dimension(rng=0, missing="ignore")
+    result = series.fts.fold(period).fts.anomalies().fts.dimension(rng=0, missing="ignore")
     pvalues = result.pvalue.dropna("mode").values.round(3)
     print(f"Years from {name}: dimension {int(result.dimension)}, p-values {pvalues}")
 

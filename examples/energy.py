@@ -37,16 +37,15 @@ else:
 days = load.fts.fold("D")
 past, last_week = days[:-7], days[-7:]
 result = past.fts.dimension(lags=7, rng=0, missing="ignore")  # Lag 7 sees the week.
-print(f"Dimension {int(result.dimension)}; shares {result.explained.values[:4].round(4).tolist()}")
+print(result.fts.summary())
 
-ahead = past.fts.forecast(7, lags=7, n_modes=int(result.dimension), missing="ignore")
+ahead = past.fts.forecast(7, missing="ignore")
 error = np.sqrt(((ahead.forecast - last_week) ** 2).mean())
 covered = ((ahead.lower <= last_week) & (last_week <= ahead.upper)).sum() / last_week.count()
 print(f"The last week, forecast: RMSE {error:.0f}, and the 90% band covers {covered:.0%}")
 
 ax = plt.figure(figsize=(10, 4), layout="constrained").add_subplot()
 line = ahead.fts.plot(ax=ax)
-ax.plot(line.get_xdata(), last_week.values.ravel(), "k.", markersize=3, label="observed")
-ax.legend()
+ax.plot(line.get_xdata(), last_week.values.ravel(), "k.", markersize=3)
 ax.figure.savefig("energy.png")
 print("The forecast is drawn in energy.png.")

@@ -1,6 +1,6 @@
 """Simulate how often each method finds the right dimension, and how often a larger one.
 
-Prints the table of docs/choosing.md. Every design is the paper's, changed as its name says.
+Prints the table of docs/calibration.md. Every design is the paper's, changed as its name says.
 """
 
 import argparse

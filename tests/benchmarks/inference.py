@@ -1,10 +1,12 @@
 """Simulate the level and power of the tests, and print the tables of docs/calibration.md."""
 
 import argparse
+import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -13,7 +15,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import xfts
-from tests.benchmarks.common import header, row
+from tests.benchmarks.common import header, real, row
 from tests.samples import autoregression, buried, cosines
 
 
@@ -176,8 +178,30 @@ def change_point(runs):
         row(f"d = {design}" if design in (0, 2, 4) else design, at, percent(none[0]), *cells)
 
 
+def real_data(_):
+    def table(name):
+        frame = pd.read_csv(Path(os.environ["XFTS_TEST_DATA"]) / f"{name}.csv", index_col=0)
+        return xr.DataArray(frame.to_numpy(), {"x": frame.columns.astype(float)}, ("time", "x"))
+
+    days, embedded = real("adelaide").demand.fts.fold("D"), xfts.datasets.load
+    sets = {f"Adelaide demand, {n} y": days[: 365 * n] for n in (1, 2, 4, 10)} | {
+        "German prices": real("prices_de").price.fts.fold("D"),
+        "Yield curves": table("ecb_yields"),
+        "Fertility": table("australia_fertility"),
+        "El Niño": embedded("elnino"),
+        "Kaplan field": real("kaplan_sst").sst,
+        "ERA5 field": real("era5_uk_t2m").t2m,
+    }
+    header("Data", "n", "J", "Significant", "Relevant", "Anomalies: significant", "Relevant")
+    for name, curves in sets.items():
+        options = {"dim": curves.dims[1:], "weights": "area" if "field" in name else None}
+        fits = [each.fts.dimension(rng=0, **options) for each in (curves, curves.fts.anomalies())]
+        cells = [f[v].item() for f in fits for v in ("dimension", "relevant_dimension")]
+        row(name, f"{len(curves):,}", f"{curves[0].size:,}", *cells)
+
+
 if __name__ == "__main__":
-    every = anomalies, relevance, errors, weak_modes, acf, change_point
+    every = real_data, anomalies, relevance, errors, weak_modes, acf, change_point
     studies = {f.__name__: f for f in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=studies, default=studies)

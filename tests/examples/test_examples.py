@@ -35,7 +35,7 @@ def run(monkeypatch, capsys):
     return script
 
 
-@pytest.mark.filterwarnings("ignore:.*has holes")
+@pytest.mark.filterwarnings("ignore:The noise has many dimensions")
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
 def test_a_pages_code_runs(page):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
@@ -43,12 +43,9 @@ def test_a_pages_code_runs(page):
     exec(compile("\n".join(blocks), page.name, "exec"), {})
 
 
-def test_the_quickstart_gives_a_dimension_for_each_airport(run):
-    assert re.findall(r"(\w+): dimension (\d)", run("quickstart.py")) == [
-        ("EWR", "3"),
-        ("JFK", "3"),
-        ("LGA", "3"),
-    ]
+def test_the_readme_shows_what_the_quickstart_prints(run):
+    shown = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+    assert shown[1] in run("quickstart.py")
     assert Path("quickstart.png").exists()
 
 
@@ -63,7 +60,8 @@ def test_a_story_runs_on_its_own_data_or_on_a_file(story, own_file, run):
     hourly = xfts.datasets.load("nyc_temperature")[0].to_series()
     hourly.tz_localize(None).to_csv("load.csv")
     years.to_pandas().to_csv("samples.csv")
-    assert "imension" in run(f"{story}.py", *(["--file", files[story]] if own_file else []))
+    printed = run(f"{story}.py", *(["--file", files[story]] if own_file else []))
+    assert re.search("imension|significant", printed)
     assert Path(f"{story}.png").exists()
 
 

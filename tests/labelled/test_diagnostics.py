@@ -12,7 +12,7 @@ from tests import literal
 from tests.samples import assert_same, no_computing, planted, sites
 from xfts._core.inference.changes import long_run_covariance
 from xfts._core.modes.kernel import Kernel
-from xfts._core.modes.model import ShortModel
+from xfts._core.modes.short import ShortModel
 from xfts._core.settings import Settings
 
 

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from tests import literal
-from tests.samples import METHODS, QUICK, assert_same, planted, sites
+from tests.samples import CALLS, METHODS, QUICK, assert_same, planted, sites
 
 
 def words(fit):
@@ -100,3 +100,17 @@ def test_a_fit_of_the_first_release_has_a_summary():
     fit = xr.load_dataset(Path(__file__).parents[1] / "saved/format_1/fit.nc")
     assert "significant dynamics" in words(fit)
     np.testing.assert_allclose(fit.fts.summary().to_dataframe().strength ** 2, fit.explained)
+
+
+@pytest.mark.parametrize("call", ["decompose", "forecast", "acf"])
+@pytest.mark.parametrize("many", [False, True])
+def test_any_lazy_result_reports_its_holes(call, many):
+    curves = sites(2) if many else planted()
+    curves[..., 7, 3] = np.nan
+    assert "missing point" in words(CALLS[call](curves.chunk()).compute())
+
+
+def test_a_backtest_and_a_change_point_have_summaries(curves):
+    past = curves.fts.backtest(curves.time[-9], 2)
+    np.testing.assert_array_equal(past.fts.summary().to_dataframe().mae, past.mae)
+    assert "2001-03-01" in words((curves + 50 * (curves.time.dt.month > 2)).fts.change_point())

@@ -8,7 +8,7 @@ import xarray as xr
 from xfts import _plot
 from xfts._accessor.dataarray import DataArrayAccessor
 from xfts._accessor.shared import Analyses
-from xfts._labelled import fits, joint, summary, wavelets
+from xfts._labelled import fits, joint, joint_fits, summary, wavelets
 from xfts._labelled.common.arguments import Missing, OutlierRule
 from xfts._labelled.common.members import each_member
 from xfts._labelled.common.request import Request
@@ -58,7 +58,8 @@ class DatasetAccessor(Analyses[xr.Dataset]):
     def summary(self) -> summary.Summary:
         """Say in words what a fit found and how sure that is, over a table of its modes.
 
-        For many series, the table counts them by dimension. Compute a lazy fit first, or this
+        For many series, the table counts them by dimension. Other results give their scores or
+        p-values, and the same notes on holes and outliers. Compute a lazy result first, or this
         reads the data again.
 
         Returns
@@ -73,7 +74,9 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         >>> fit.fts.summary().to_dataframe().verdict.tolist()
         ['relevant', 'relevant', 'not significant']
         """
-        return summary.summarise(self._checked("summary", _FITS))
+        if (kind := kind_of(self._dataset, "summary", _PICTURES)) in _FITS:
+            return summary.summarise(self._dataset)
+        return summary.summarise_other(self._dataset, kind)
 
     def threshold(
         self,
@@ -126,7 +129,7 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         )
         if kind == "wavelet":
             return wavelets.reconstruct(self._dataset)
-        return (fits if kind == "fit" else joint).reconstruct(self._dataset, n_modes)
+        return (fits if kind == "fit" else joint_fits).reconstruct(self._dataset, n_modes)
 
     def transform(
         self, curves: Any, *, missing: Missing = "warn", outliers: OutlierRule = "warn"
@@ -150,7 +153,7 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         """
         if kind_of(self._dataset, "transform", _FITS) == "fit":
             return fits.transform(self._dataset, curves, missing, outliers)
-        return joint.transform(self._dataset, curves, missing, outliers)
+        return joint_fits.transform(self._dataset, curves, missing, outliers)
 
     def plot(self, **kwargs: Any) -> Any:
         """Draw a result. This needs the ``plot`` extra.

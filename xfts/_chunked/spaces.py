@@ -13,7 +13,9 @@ from xfts._core.arrays import Array, inner
 from xfts._core.curves.wavelets import Wavelet
 from xfts._core.inference.relevance import Jackknife, standard_errors
 from xfts._core.modes import spaces
-from xfts._core.modes.model import LongModel, LongSums, Model, ShortModel
+from xfts._core.modes.long import LongModel, LongSums
+from xfts._core.modes.model import Model
+from xfts._core.modes.short import ShortModel
 from xfts._core.modes.spaces import Basis, Combinations, OnPoints
 from xfts._core.modes.spectrum import span
 from xfts._core.modes.subspace import Search, Tolerance, space_to_test

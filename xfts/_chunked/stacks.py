@@ -23,7 +23,7 @@ from xfts._core.inference.removal import Candidates
 from xfts._core.inference.schemes import Stream
 from xfts._core.inference.sequential import Noise, Trial, conclude
 from xfts._core.inference.tester import Allowance
-from xfts._core.modes.model import ShortModel
+from xfts._core.modes.short import ShortModel
 from xfts._core.modes.spaces import OnPoints
 from xfts._core.modes.sums import BLOCKS
 from xfts._core.settings import Bootstrap

@@ -1,4 +1,4 @@
-"""``summary``: a fit's verdict in words, over a table of its modes."""
+"""``summary``: a result's verdict in words, over a table, and whatever qualifies it."""
 
 import html
 import textwrap
@@ -11,6 +11,7 @@ import xarray as xr
 
 from xfts._chunked.series import counted
 from xfts._labelled.common import findings
+from xfts._labelled.common.request import COUNTS
 
 _COLUMNS = [
     *("variance_share", "persistence", "strength", "strength_lower", "strength_upper"),
@@ -25,6 +26,14 @@ _LARGE = (
     "scores",
     "null_distribution",
 )
+_QUALIFIERS = (*COUNTS, "variance_kept")
+_OTHERS = {
+    "wavelet": ("These are the curves' wavelet coefficients.", list(COUNTS)),
+    "forecast": ("These modes and lags weigh most in the forecast.", ["n_modes", "order"]),
+    "backtest": ("A skill above 0 beats the naive forecasts.", ["mae", "rmse", "covered", "skill"]),
+    "acf": ("A lag carries dynamics if its acf is above the bound.", ["acf", "bound", "pvalue"]),
+    "change point": ("A small p-value says that the mean changed.", ["pvalue", "change_time"]),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,9 +79,17 @@ def summarise(fit: xr.Dataset) -> Summary:
         raise ValueError("This fit has no 'mode' dimension. Select modes with a list: mode=[1].")
     many = fit.eigenvalues.ndim > 1
     verdict, table = _of_many(fit) if many else _of_one(fit)
-    return Summary(
-        verdict, [note[0].upper() + note[1:] for note in _notes(fit, many) if note], table
-    )
+    return Summary(verdict, _notes(fit, many), table)
+
+
+def summarise_other(result: xr.Dataset, kind: str) -> Summary:
+    """Return the summary of a result that is no fit: its small variables, and any notes."""
+    sentence, names = _OTHERS[kind]
+    names = [name for name in names if name in result]
+    result = result[[*names, *(name for name in _QUALIFIERS if name in result)]].compute()
+    shown = result[names].reset_coords(drop=True)
+    table = (shown if shown.dims else shown.expand_dims("series")).to_dataframe()
+    return Summary(sentence, _notes(result, many=False), table)
 
 
 def verdicts(fit: xr.Dataset) -> list[str]:
@@ -164,19 +181,19 @@ def _notes(fit: xr.Dataset, many: bool) -> list[str]:
         errors = fit.eigenvalue_error.transpose(..., "mode")
         counts = fit.dimension.transpose(*errors.dims[:-1]).values if "dimension" in fit else 1
         notes.append(findings.unsettled(errors.values, counts))
-    if (reduced := fit.variance_kept < 0.99).any():
+    if "variance_kept" in fit and (reduced := fit.variance_kept < 0.99).any():
         notes.append(
             f"This is approximate{where(reduced)}: it was found in a subspace that holds "
             f"{float(fit.variance_kept.min()):.1%} of the variance."
         )
-    count = int(fit.n_outliers.sum()) if "n_outliers" in fit else 0
-    if count and fit.attrs.get("outliers") == "mask":
+    counts = {name: int(fit[name].sum()) if name in fit else 0 for name in COUNTS}
+    if (count := counts["n_outliers"]) and fit.attrs.get("outliers") == "mask":
         notes.append(f"{counted(count, 'outlier')} masked (see n_outliers).")
     else:
         notes.append(findings.outliers(subject, count))
-    notes.append(findings.holes(subject, int(fit.n_filled.sum()), int(fit.n_absent.sum())))
-    notes.append(findings.pattern(int(fit.n_patchy.sum()) if "n_patchy" in fit else 0))
-    return notes
+    notes.append(findings.holes(subject, counts["n_filled"], counts["n_absent"]))
+    notes.append(findings.pattern(counts["n_patchy"]))
+    return [note for note in notes if note]
 
 
 def _could_flip(fit: xr.Dataset) -> xr.DataArray:

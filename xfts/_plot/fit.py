@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from xfts._labelled.common.arguments import whole_number
 from xfts._labelled.fits import layout_of
-from xfts._labelled.joint import fits_by_variable
+from xfts._labelled.joint_fits import fits_by_variable
 from xfts._plot import maps, strengths
 from xfts._plot.axes import (
     along,

@@ -11,7 +11,7 @@ from xfts._core.arrays import Array, inner, ratio
 from xfts._core.forecast.past import Task, carried_forward
 from xfts._core.forecast.scalings import Scaling
 from xfts._core.modes.kernel import MIN_PAIRS, Kernel, on_calendar
-from xfts._core.modes.model import ShortModel
+from xfts._core.modes.short import ShortModel
 from xfts._core.modes.spectrum import leading_modes
 from xfts._core.settings import Settings
 

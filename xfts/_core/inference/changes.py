@@ -1,4 +1,4 @@
-"""The test for a change in the mean curve (Horvath, Kokoszka and Reeder, 2013).
+"""The test for a change in the mean curve.
 
 With ``Z_k`` the sum of the first ``k`` centred curves, the statistic is the mean of
 ``|Z_k|^2 / n``. Its null is a sum of squared Brownian bridges, weighted by the eigenvalues of the
@@ -104,7 +104,7 @@ def _best_regression(autocovariances: list[Array], size: int) -> tuple[int, int,
 
 
 def _bounded(feedback: Array, size: int) -> Array:
-    """Keep the scores' persistence below a unit root's (Sul, Phillips and Choi, 2005)."""
+    """Keep the scores' persistence below a unit root's."""
     values, vectors = np.linalg.eig(feedback)
     excess = (values.real - (1 - size**-0.5)).clip(min=0)
     bounded: Array = feedback - (vectors * excess @ np.linalg.pinv(vectors)).real

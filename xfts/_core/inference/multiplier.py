@@ -19,7 +19,8 @@ from xfts._core.arrays import Array, inner, ratio
 from xfts._core.inference.schemes import Stream
 from xfts._core.modes.grams import Gram, block_products
 from xfts._core.modes.kernel import Terms, on_calendar, times
-from xfts._core.modes.model import Model, ShortModel
+from xfts._core.modes.model import Model
+from xfts._core.modes.short import ShortModel
 from xfts._core.modes.sums import BLOCKS
 
 _MOST_VALUES = 2**24

@@ -11,7 +11,8 @@ from xfts._core.curves.wavelets import MaskedTransform
 from xfts._core.inference.replicates import DENSE_LIMIT, NullFit, eigenvalues
 from xfts._core.inference.schemes import Draw, Population, Stream
 from xfts._core.modes.kernel import Terms
-from xfts._core.modes.model import Model, ShortModel
+from xfts._core.modes.model import Model
+from xfts._core.modes.short import ShortModel
 from xfts._core.modes.spectrum import Spectrum, span
 from xfts._core.modes.sums import LagSums, Times, lag_sums, stack
 from xfts._core.settings import Bootstrap

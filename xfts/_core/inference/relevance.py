@@ -7,7 +7,8 @@ from scipy.special import stdtrit
 
 from xfts._core.arrays import Array, inner, ratio
 from xfts._core.modes.kernel import lag_kernel, times
-from xfts._core.modes.model import Model, ShortModel
+from xfts._core.modes.model import Model
+from xfts._core.modes.short import ShortModel
 from xfts._core.modes.spaces import Basis
 from xfts._core.modes.spectrum import Spectrum, leading_modes
 from xfts._core.modes.sums import groups_of

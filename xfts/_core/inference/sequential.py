@@ -6,7 +6,8 @@ from fractions import Fraction
 import numpy as np
 
 from xfts._core.arrays import Array, inner, ratio, squared_norms
-from xfts._core.modes.model import Model, ShortModel
+from xfts._core.modes.model import Model
+from xfts._core.modes.short import ShortModel
 from xfts._core.settings import Bootstrap, Settings
 
 # A replicate that only rounding separates from the observed value is a tie, and counts.

@@ -13,7 +13,8 @@ from xfts._core.inference.removal import Candidates
 from xfts._core.inference.schemes import Stream
 from xfts._core.inference.sequential import Noise, Shares
 from xfts._core.modes.kernel import Terms
-from xfts._core.modes.model import Model, ShortModel
+from xfts._core.modes.model import Model
+from xfts._core.modes.short import ShortModel
 from xfts._core.modes.spectrum import span
 from xfts._core.modes.sums import BLOCKS, assign_blocks
 from xfts._core.settings import Bootstrap

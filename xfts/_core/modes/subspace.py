@@ -12,7 +12,8 @@ import numpy as np
 
 from xfts._core.arrays import Array, inner, ratio
 from xfts._core.modes.kernel import times
-from xfts._core.modes.model import Model, ShortModel
+from xfts._core.modes.model import Model
+from xfts._core.modes.short import ShortModel
 from xfts._core.modes.spaces import Basis
 from xfts._core.settings import Settings
 

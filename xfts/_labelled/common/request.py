@@ -13,7 +13,7 @@ from xfts._chunked.plan import Plan
 from xfts._chunked.series import refuse_holes
 from xfts._core.curves.wavelets import DEFAULT_WAVELET, Wavelet
 from xfts._core.modes.kernel import MIN_PAIRS
-from xfts._core.modes.model import SKETCH_CURVES
+from xfts._core.modes.long import SKETCH_CURVES
 from xfts._core.settings import Settings
 from xfts._labelled.common import arguments, findings
 from xfts._labelled.common.arguments import Lags, Missing, OutlierRule, TestOptions, Window

@@ -1,0 +1,119 @@
+"""The model of a series that is known only through sums over its stretches."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+import scipy.linalg
+
+from xfts._core.arrays import Array, inner, ratio, squared_norms
+from xfts._core.modes.kernel import Kernel, Terms
+from xfts._core.modes.model import SKETCH_WIDTH, Model, sketch_of
+from xfts._core.modes.sums import LagSums, Times, groups_of, lag_sums
+from xfts._core.settings import Settings
+
+SKETCH_CURVES = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class LongSums:
+    """A stretch's lag sums, its ``squares`` ``sum_t y_t y_t'``, and what only a test needs.
+
+    ``bursts`` sums the products of neighbouring curves' energies.
+    """
+
+    lagged: LagSums
+    squares: Array
+    sketches: tuple[Array, ...]
+    bursts: float
+
+    @classmethod
+    def of(cls, curves: Array, times: Times, settings: Settings, size: int) -> "LongSums":
+        """Sum up one stretch of a series of ``size`` curves."""
+        sums = lag_sums(curves, times, settings.kernel.lags), inner(curves, curves)
+        if settings.bootstrap is None:
+            return cls(*sums, (), 0.0)
+        energies = squared_norms(curves)
+        sketches = (sketch_of(curves),) if size <= SKETCH_CURVES else ()
+        return cls(*sums, sketches, float(energies[1:] @ energies[:-1]))
+
+    def __add__(self, later: "LongSums") -> "LongSums":
+        return LongSums(
+            self.lagged + later.lagged,
+            self.squares + later.squares,
+            self.sketches + later.sketches,
+            self.bursts + later.bursts,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class LongModel(Model):
+    """A series that is known only through its ``sums``.
+
+    Every lag set uses the pairs of these sums: a few more would make no difference at this length.
+    """
+
+    sums: LongSums
+
+    @property
+    def size(self) -> int:
+        return round(float(self.sums.lagged.total[-1]))
+
+    @property
+    def centre(self) -> Array:
+        return self.sums.lagged.mean
+
+    @cached_property
+    def covariance(self) -> Array:
+        covariance: Array = self.sums.squares / self.size - np.outer(self.centre, self.centre)
+        return covariance
+
+    @cached_property
+    def variance(self) -> Array:
+        return np.asarray(np.trace(self.covariance))
+
+    @property
+    def sketch(self) -> Array:
+        return np.vstack([np.empty((0, SKETCH_WIDTH)), *self.sums.sketches])
+
+    @property
+    def burstiness(self) -> float:
+        return float(ratio(self.sums.bursts / self.size, self.variance**2))
+
+    def moments(self, terms: Terms) -> Iterator[Array]:
+        sums = self.sums.lagged
+        pooled = reduce(np.add, self._by_block(terms.lags))
+        return iter(terms.mix(sums.centred(pooled)[:, :-1, :-1]))
+
+    def _by_block(self, lags: tuple[int, ...]) -> Iterator[Array]:
+        """Yield each block's products at some consecutive ones of the lags that were summed."""
+        first = self.sums.lagged.lags.index(lags[0])
+        return (block[first : first + len(lags)] for block in self.sums.lagged.by_block())
+
+    def count_pairs(self, kernel: Kernel) -> Array:
+        counts: Array = np.sum([each[:, -1, -1] for each in self._by_block(kernel.lags)], axis=0)
+        return counts
+
+    def block_moments(self, terms: Terms, left: Array, right: Array, shifts: Array) -> Array:
+        sums, covariance = self.sums.lagged, np.pad(self.covariance, (0, 1))
+        left, right = (scipy.linalg.block_diag(rotation, 1.0) for rotation in (left, right))
+        out = np.empty((len(sums.products), len(terms.weights), *left.shape))
+        for part, block in zip(out, self._by_block(terms.lags), strict=True):
+            block = sums.centred(block)
+            block += shifts[:, None, None] * block[:, -1:, -1:] * covariance
+            np.matmul(left.T @ terms.mix(block), right, out=part)
+        return out
+
+    def group_moments(self) -> Array:
+        sums, terms = self.sums.lagged, self.lag_sets[-1]
+        groups = groups_of(len(sums.products))
+        out = np.zeros((groups[-1] + 1, len(terms.weights), self.width, self.width))
+        for group, block in zip(groups, sums.by_block(), strict=True):
+            out[group] += terms.mix(sums.centred(block))[:, :-1, :-1]
+        return out
+
+    def autocovariances(self, vectors: Array) -> tuple[Array, Array]:
+        first = self.sums.lagged.pooled()[0] / self.count_pairs(self.settings.kernel)[0]
+        variance, lagged = (np.sum(vectors * (m @ vectors), 0) for m in (self.covariance, first))
+        return variance, lagged

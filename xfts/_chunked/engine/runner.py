@@ -215,12 +215,26 @@ class Graph(Runner):
         return joined
 
 
+class _Target:
+    """An array to write into. Given the array itself, dask would first hash all its values."""
+
+    def __init__(self, array: Data) -> None:
+        self._array = array
+
+    def __setitem__(self, place: Any, values: Array) -> None:
+        self._array[place] = values
+
+    def __dask_tokenize__(self) -> int:
+        return id(self)
+
+
 def computed(arrays: dict[str, Data], *, progress: bool) -> dict[str, Data]:
     """Compute a graph over in-memory data on this machine's threads, straight into the result."""
     out: dict[str, Data] = {name: np.empty(a.shape, a.dtype) for name, a in arrays.items()}
     sources: Any = list(arrays.values())
+    targets: Any = [_Target(array) for array in out.values()]
     with ProgressBar() if progress else nullcontext():
-        da.store(sources, list(out.values()), lock=False, scheduler="threads")
+        da.store(sources, targets, lock=False, scheduler="threads")
     return out
 
 

@@ -21,6 +21,7 @@ from xfts._core.settings import Settings
 
 DENSE_WIDTH = 600  # Past this many coordinates, iterating is faster than forming the kernel.
 GRAM_CURVES = 8192
+_COPIED_VALUES = 2**17
 _KEPT_WIDTH = 128  # Up to here, lag covariances are kept for the kernel with time reversed.
 
 
@@ -159,15 +160,19 @@ class ShortModel(Model):
         starts = np.zeros(rows.shape)
         at = parts, np.arange(self.size) - firsts[parts]
         rows[at], starts[at] = np.arange(self.size), places <= places[-1] - terms.reach
-        first = (earlier.take(rows, axis=-2) * starts[..., None]).mT
-        later, times = on_calendar(later, self.positions), places[rows]
-        out = np.empty((*first.shape[:-2], len(terms.weights), *[later.shape[-1]] * 2))
-        for term, weights in enumerate(terms.weights):
-            lags = [(terms.lags[index], weights[index]) for index in np.flatnonzero(weights)]
-            if shifts.any():
-                lags.append((0, (shifts @ weights)[..., None, None, None]))
-            paired = (weight * later.take(times + lag, -2, mode="clip") for lag, weight in lags)
-            np.matmul(first, reduce(np.add, paired), out=out[..., term, :, :])
+        later = on_calendar(later, self.positions)
+        out = np.empty((*later.shape[:-2], len(rows), len(terms.weights), *[later.shape[-1]] * 2))
+        # The parts are copied out of the curves, so a large series takes a few at a time.
+        count = max(len(rows) * _COPIED_VALUES // earlier.size, 1)
+        for some in (slice(start, start + count) for start in range(0, len(rows), count)):
+            first = (earlier.take(rows[some], axis=-2) * starts[some, :, None]).mT
+            times = places[rows[some]]
+            for term, weights in enumerate(terms.weights):
+                lags = [(terms.lags[index], weights[index]) for index in np.flatnonzero(weights)]
+                if shifts.any():
+                    lags.append((0, (shifts @ weights)[..., None, None, None]))
+                paired = (weight * later.take(times + lag, -2, mode="clip") for lag, weight in lags)
+                np.matmul(first, reduce(np.add, paired), out=out[..., some, term, :, :])
         return out
 
     def autocovariances(self, vectors: Array) -> tuple[Array, Array]:

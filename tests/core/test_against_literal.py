@@ -113,7 +113,8 @@ def test_the_multiplier_equals_its_formula(shape, lags, aggregated, gaps, seed):
     lags, window = (range(1, 7), WINDOW) if aggregated else (lags, None)
     options = {"n_resamples": COUNT, "rng": seed, "max_dimension": 3, "missing": "ignore"}
     result = curves.fts.dimension(lags, method="multiplier", aggregate=window, **options)
-    n_blocks = min(40, int(curves[:, 0].count()) // result.block_length)
+    size = int(curves[:, 0].count())
+    n_blocks = min(80 if size > 64 else 40, size // result.block_length)
     sets = {"first": (1, 0.7), "all": (None, 0.3)} if len(lags) > 1 else {"all": (None, 1)}
     for d0 in trials(result):
         pvalues = [1]

@@ -39,7 +39,7 @@ def remove_terms(data: Data, clock: Array, orders: tuple[int, ...], base: Array)
         own = clocks[at[1]], fits[at[2]].result
         return run.on_tile("anomalies", _residuals, tile.result, orders, *own)
 
-    found = source.scan(run, subtract, after=run.call("wait", len, results(fits)))
+    found = source.scan(run, subtract, after=run.all_of(fits))
     return run.arrays({"anomalies": Blocks(list(found.values()), ((1,), rows, columns))})[
         "anomalies"
     ]

@@ -43,11 +43,12 @@ def _steps(tiles: Tiles, stream: int) -> Parts:
     totals = space.scan(lambda curves, _: run.on_tile("sum", _total, curves.result))
     carried = run.call("sum", _carried, results(totals), series)
 
-    def add_up(curves: Ref[Array], at: Stretch) -> Ref[_Cusum]:
-        own = run.part(carried, tiles.plan.stretches.index(at)).result
-        return run.on_tile("partial-sums", _cusum, curves.result, own, series, at)
+    starts = {at: run.part(carried, index) for index, at in enumerate(tiles.plan.stretches)}
 
-    cusums = space.scan(add_up, after=carried)
+    def add_up(curves: Ref[Array], at: Stretch) -> Ref[_Cusum]:
+        return run.on_tile("partial-sums", _cusum, curves.result, starts[at].result, series, at)
+
+    cusums = space.scan(add_up, after=run.all_of(starts.values()))
     change = run.total("change", [run.call("change", _change, each.result) for each in cusums])
     values = [run.call("select", _values, each.result) for each in cusums]
 

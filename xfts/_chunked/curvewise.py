@@ -99,7 +99,7 @@ class Curves:
         timed = [cut(run, array, (self._groups, self._rows)) for array in by_time]
         awaited = [ref for a, refs in zip(shared, whole, strict=True) if is_lazy(a) for ref in refs]
         marks = [run.call("wait", np.ndim, ref.result) for ref in awaited]
-        after = run.call("wait", len, results(marks)) if marks or self._again else None
+        after = run.all_of(marks) if marks or self._again else None
 
         def visit(tile: Ref[Array], at: Index) -> Ref[Array]:
             own = [refs[at[0]] for refs in whole]

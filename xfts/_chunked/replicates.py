@@ -160,7 +160,7 @@ class _ByRegion(_WithPasses):
                 stream.result,
             )
 
-        (parts,) = space.tiles.scan(visit, None, stream)
+        (parts,) = space.tiles.scan(visit, None, run.all_of([stream, self._scores, *self._modes]))
         grams, model = run.total("replicates-sum", parts).result, self._model.result
         series, (stretch,) = space.series.result, space.plan.stretches
         return run.call(

@@ -57,7 +57,7 @@ class Tiles:
             corner = plan.stretches[at[1]].rows.start, plan.regions[at[2]].start
             return run.on_tile("survey", _count, tile.result, by_region[at[2]].result, rule, corner)
 
-        found = self._by_stretch(self.source.scan(run, count, after=weights))
+        found = self._by_stretch(self.source.scan(run, count, after=run.all_of(by_region)))
         stretches = [run.call("survey-join", Counts.beside, results(row)) for row in found]
         counts = run.combine("survey-join", Counts.below, stretches)
         survey = run.call("survey-join", Survey.of, counts.result, weights.result, rule)

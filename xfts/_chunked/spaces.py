@@ -99,16 +99,15 @@ class Space:
         """Cut (point, mode) into its regions."""
         return [self.run.part(functions, region.points) for region in self.plan.regions]
 
-    def project(self, functions: list[Ref[Array]], after: Ref[object]) -> Ref[Array]:
+    def project(self, functions: list[Ref[Array]]) -> Ref[Array]:
         """Multiply the curves by functions that are given by region."""
         run = self.run
 
         def visit(tile: Ref[Array], _: int, region: int) -> Ref[Array]:
             return run.on_tile("project", product, tile.result, functions[region].result)
 
-        rows = [
-            run.total("project-sum", row) for row in self.tiles.scan(visit, self.denoise, after)
-        ]
+        found = self.tiles.scan(visit, self.denoise, run.all_of(functions))
+        rows = [run.total("project-sum", row) for row in found]
         return run.call("project-sum", _stacked, results(rows))
 
     def combine(self, weights: Ref[Array]) -> list[Ref[Combinations]]:
@@ -119,7 +118,7 @@ class Space:
             own = by_stretch[stretch].result
             return self.run.on_tile("combine", Combinations.of, tile.result, own)
 
-        found = self.tiles.scan(visit, self.denoise, weights)
+        found = self.tiles.scan(visit, self.denoise, self.run.all_of(by_stretch))
         return [self.run.total("combine-sum", column) for column in zip(*found, strict=True)]
 
     def _by_stretch(self, values: Ref[Array]) -> list[Ref[Array]]:
@@ -174,7 +173,7 @@ class BasisSpace(Space):
         return run.call(name, _stacked, results(parts))
 
     def express(self, functions: Ref[Array]) -> Ref[Array]:
-        products = self.project(self.by_region(functions), functions).result
+        products = self.project(self.by_region(functions)).result
         return self.run.call("project", _express, self.basis.result, products, functions.result)
 
 
@@ -216,7 +215,7 @@ class Subspace(BasisSpace):
     def _images(self, parts: list[Ref[Combinations]]) -> Ref[Array]:
         """Return the curves' inner products with their own combinations."""
         functions = [self.run.call("select", _functions, part.result) for part in parts]
-        return self.project(functions, self.run.call("wait", len, results(functions)))
+        return self.project(functions)
 
     def narrowed(self, model: Ref[Model]) -> tuple[Self, Ref[Model]]:
         space = copy.copy(self)

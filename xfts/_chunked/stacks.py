@@ -25,7 +25,7 @@ from xfts._core.inference.sequential import Noise, Trial, conclude
 from xfts._core.inference.tester import Allowance
 from xfts._core.modes.short import ShortModel
 from xfts._core.modes.spaces import OnPoints
-from xfts._core.modes.sums import BLOCKS
+from xfts._core.modes.sums import most_blocks
 from xfts._core.settings import Bootstrap
 
 _MOST_RESAMPLES = 2**12
@@ -40,7 +40,8 @@ def stack_size(plan: Plan) -> int:
         return 0
     if refits or settings.standard_errors or not plan.short or plan.route is not Route.POINTS:
         return 0
-    each = (BLOCKS * len(settings.kernel.lags) * plan.width + plan.length) * plan.width
+    n_products = most_blocks(plan.n_rows) * len(settings.kernel.lags)
+    each = (n_products * plan.width + plan.length) * plan.width
     return max(_STACK_VALUES // each, 1) if plan.width <= 128 else 0
 
 

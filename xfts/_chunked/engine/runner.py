@@ -117,6 +117,13 @@ class Runner:
         """Add results up."""
         return self.combine(name, _sum, refs)
 
+    def all_of(self, refs: Iterable[Ref[object]]) -> Ref[int]:
+        """Return a step that is done once these are.
+
+        A pass must wait for all that its steps take, or tiles pile up while those are not ready.
+        """
+        return self.call("wait", len, results(refs))
+
     def part(self, ref: Ref[Array], key: slice | int) -> Ref[Array]:
         """Return some rows of an array."""
         return self._add("select", _run_once, operator.getitem, (ref.result, key), {})

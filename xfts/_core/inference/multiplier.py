@@ -21,7 +21,7 @@ from xfts._core.modes.grams import Gram, block_products
 from xfts._core.modes.kernel import Terms, on_calendar, times
 from xfts._core.modes.model import Model
 from xfts._core.modes.short import ShortModel
-from xfts._core.modes.sums import BLOCKS
+from xfts._core.modes.sums import GROUPS
 
 _MOST_VALUES = 2**24
 Chosen = Array | EllipsisType
@@ -81,17 +81,19 @@ class Multiplier:
     def group_moments(self) -> Array:
         """Return the model's ``group_moments`` up to rotations, from the blocks if they allow."""
         blocks = self._products.blocks
-        if self._shifts.any() or blocks.shape[-4] != BLOCKS:
+        if self._shifts.any() or blocks.shape[-4] % GROUPS:
             return self._model.group_moments()
-        moments: Array = blocks[..., ::2, :, :-1, :-1] + blocks[..., 1::2, :, :-1, :-1]
+        by_group = blocks.reshape(*blocks.shape[:-4], GROUPS, -1, *blocks.shape[-3:])
+        moments: Array = by_group.sum(axis=-4)[..., :-1, :-1]
         return moments
 
     @property
     def _is_wide(self) -> bool:
         """Whether Gram matrices are cheaper, by rough counts: they are made anew for each test."""
         size, width, n_lags = self._model.size, self._model.width, len(self._terms.lags)
-        values = BLOCKS * n_lags * width**2
-        return values > _MOST_VALUES or 4 * BLOCKS * values > size**2 * (width + 150 * n_lags + 300)
+        count = self._model.most_blocks
+        values = count * n_lags * width**2
+        return values > _MOST_VALUES or 4 * count * values > size**2 * (width + 150 * n_lags + 300)
 
     @cached_property
     def _products(self) -> "_Products":

@@ -16,7 +16,6 @@ from xfts._core.modes.kernel import Terms
 from xfts._core.modes.model import Model
 from xfts._core.modes.short import ShortModel
 from xfts._core.modes.spectrum import span
-from xfts._core.modes.sums import BLOCKS, assign_blocks
 from xfts._core.settings import Bootstrap
 
 
@@ -36,8 +35,7 @@ class Allowance:
         if candidates is None:
             shifts = [np.zeros((*stack, len(terms.lags))) for terms in lag_sets]
             return cls(shifts, np.ones((*stack, len(shifts))))
-        blocks = assign_blocks(np.arange(model.size), model.size, BLOCKS, model.settings.block)
-        sketch = model.sketch
+        sketch, blocks = model.sketch, model.blocks
         findings = candidates.find(sketch.reshape(-1, *sketch.shape[-2:]))
         effects = {each: candidates.effects(each, lag_sets, blocks) for each in set(findings)}
         by_set = list(zip(*(effects[finding] for finding in findings), strict=True))

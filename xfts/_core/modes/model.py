@@ -10,6 +10,7 @@ import numpy as np
 from xfts._core.arrays import Array, inner
 from xfts._core.modes.kernel import Kernel, Terms
 from xfts._core.modes.spectrum import Spectrum, leading_modes
+from xfts._core.modes.sums import BLOCKS, assign_blocks
 from xfts._core.settings import Settings
 
 SKETCH_WIDTH = 8
@@ -51,6 +52,16 @@ class Model:
     def burstiness(self) -> float:
         """The mean product of neighbouring curves' energies, over the squared mean energy."""
         raise NotImplementedError
+
+    @property
+    def most_blocks(self) -> int:
+        """The number of blocks of time, unless there are too few curves for them."""
+        return BLOCKS
+
+    @cached_property
+    def blocks(self) -> Array:
+        """The block that each present curve belongs to."""
+        return assign_blocks(np.arange(self.size), self.size, self.most_blocks, self.settings.block)
 
     def moments(self, terms: Terms) -> Iterator[Array]:
         """Yield each term's lag covariance."""

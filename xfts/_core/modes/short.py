@@ -16,7 +16,7 @@ from xfts._core.modes.kernel import Kernel, Terms, on_calendar, times
 from xfts._core.modes.krylov import SPARE_VECTORS, krylov_modes
 from xfts._core.modes.model import Model, sketch_of
 from xfts._core.modes.spectrum import Spectrum
-from xfts._core.modes.sums import BLOCKS, assign_blocks, groups_of
+from xfts._core.modes.sums import groups_of, most_blocks
 from xfts._core.settings import Settings
 
 DENSE_WIDTH = 600  # Past this many coordinates, iterating is faster than forming the kernel.
@@ -88,10 +88,9 @@ class ShortModel(Model):
         """The inner products of the calendar's curves."""
         return inner(self.calendar.T, self.calendar.T)
 
-    @cached_property
-    def blocks(self) -> Array:
-        """The block of time that each curve belongs to."""
-        return assign_blocks(np.arange(self.size), self.size, BLOCKS, self.settings.block)
+    @property
+    def most_blocks(self) -> int:
+        return most_blocks(self.size)
 
     @cached_property
     def member(self) -> Array:

@@ -14,8 +14,13 @@ import numpy as np
 from xfts._core.arrays import Array
 from xfts._core.modes.products import lag_products
 
-BLOCKS = 40  # More would add little to a test's power.
+BLOCKS = 40  # More would add little to the power of a test on a long series.
 GROUPS = 20  # Of blocks, which the jackknife leaves out in turn.
+
+
+def most_blocks(size: int) -> int:
+    """Return the blocks of a series that is at hand. A short one needs more, to keep its power."""
+    return 2 * BLOCKS if 64 < size <= 512 else BLOCKS
 
 
 def assign_blocks(ranks: Array, size: int, most: int, shortest: int) -> Array:

@@ -8,7 +8,6 @@ import xarray as xr
 import xfts
 from tests.samples import assert_same, real_data
 
-pytestmark = pytest.mark.filterwarnings("ignore:Every test")
 
 # The six largest eigenvalues by data set and lags, from super_fun in the R package ftsa 6.6.
 FTSA = {
@@ -101,6 +100,13 @@ def test_adelaide_by_day_rejects_every_test_though_four_modes_hold_it():
     assert [*shorter, result.relevant_dimension] == [4] * 4
     assert (result.dimension, result.capped, result.ratio_dimension) == (10, True, 4)
     assert result.explained[:4].sum() == pytest.approx(0.9998, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["australia_fertility", "ecb_yields", "kaplan_sst", "era5"])
+def test_clean_real_data_gets_no_warning_and_a_relevant_dimension_below_the_cap(name):
+    loaders = {"kaplan_sst": lambda: xr.load_dataarray(real_data("kaplan_sst.nc")), "era5": era5}
+    curves = loaders[name]() if name in loaders else table(name)
+    assert 1 < curves.fts.dimension(dim=curves.dims[1:], rng=0).relevant_dimension < 10
 
 
 def test_adelaide_by_week_for_demand_and_both_stations():

@@ -35,7 +35,6 @@ def run(monkeypatch, capsys):
     return script
 
 
-@pytest.mark.filterwarnings("ignore:The noise has many dimensions")
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
 def test_a_pages_code_runs(page):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)

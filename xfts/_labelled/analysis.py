@@ -115,5 +115,8 @@ def _report(found: dict[str, Any], plan: Plan) -> None:
         return
     if (capped := found["relevant_dimension"] == bootstrap.max_dimension).any():
         warn(findings.capped(plan.settings.n_modes, where(capped)))
-    if found["swamped"].any():
-        warn(findings.swamped(where(found["swamped"])))
+    # As with a cap, a doubt that touches only modes too weak to be relevant needs no warning.
+    weakest = np.nan_to_num(found["dimension"]).astype(np.intp)[:, None] - 1
+    strength = np.take_along_axis(found["strength"], weakest, axis=1)[:, 0]
+    if (swamped := found["swamped"] & (strength >= bootstrap.min_strength)).any():
+        warn(findings.swamped(where(swamped)))

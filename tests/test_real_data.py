@@ -8,7 +8,6 @@ import xarray as xr
 import xfts
 from tests.samples import assert_same, real_data
 
-
 # The six largest eigenvalues by data set and lags, from super_fun in the R package ftsa 6.6.
 FTSA = {
     ("elnino", 1): [

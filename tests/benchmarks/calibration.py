@@ -4,16 +4,15 @@ Prints the table of docs/calibration.md. Every design is the paper's, changed as
 """
 
 import argparse
-import warnings
 from dataclasses import dataclass
+from functools import partial
 
-import dask
-import dask.bag
 import numpy as np
 import xarray as xr
 from scipy.signal import lfilter
 
 import xfts  # noqa: F401
+from tests.benchmarks.common import simulate
 
 METHODS = [
     *("auto", "multiplier", "wild"),
@@ -70,9 +69,7 @@ class Design:
     def dimension(self, method, seed):
         """Return the dimension that one run finds, and whether it came with a warning."""
         rng = np.random.default_rng([seed, self.n, self.d, self.size, *self.name.encode()])
-        with warnings.catch_warnings(), dask.config.set(num_workers=1):
-            warnings.simplefilter("ignore", UserWarning)
-            result = self.curves(rng).fts.dimension(method=method, n_resamples=199, rng=rng)
+        result = self.curves(rng).fts.dimension(method=method, n_resamples=199, rng=rng)
         return int(result.dimension), bool(result.swamped)
 
 
@@ -102,7 +99,7 @@ DESIGNS = [
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    parser.add_argument("--runs", type=int, default=1000, help="for auto; 30%% of it at J=1,024")
+    parser.add_argument("--runs", type=int, default=500, help="for auto; 30%% of it at J=1,024")
     parser.add_argument("--others", type=int, default=100, help="runs for each other method")
     parser.add_argument("--only", default="", help="the designs whose names hold this text")
     args = parser.parse_args()
@@ -112,11 +109,10 @@ def main():
     print("|---" * (5 + len(args.methods)) + "|")
     for design in (each for each in DESIGNS if args.only in each.name):
         counts = {"auto": args.runs * 3 // 10 if design.size > 256 else args.runs}
-        bags = [
-            dask.bag.from_sequence([(m, seed) for seed in range(counts.get(m, args.others))])
-            for m in args.methods
+        found = [
+            simulate(partial(design.dimension, method), counts.get(method, args.others))
+            for method in args.methods
         ]
-        found = dask.compute(*(bag.starmap(design.dimension) for bag in bags), chunksize=1)
         errors = [np.array(runs)[:, 0] - design.d for runs in found]
         cells = [f"{100 * np.mean(e == 0):.1f} / {100 * np.mean(e > 0):.1f}" for e in errors]
         swamped = np.array(found[0])[:, 1] == 1

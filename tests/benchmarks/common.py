@@ -7,10 +7,14 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import dask
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 RELEASE = "bada842"
 _CALL = """
@@ -39,6 +43,18 @@ def best_time(work, repeats=3):
         work()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def simulate(work, runs):
+    """Return ``work(seed)`` for each run, from a process a core."""
+    with ProcessPoolExecutor(initializer=_work_alone) as pool:
+        return np.array(list(pool.map(work, range(runs), chunksize=5)))
+
+
+def _work_alone():
+    warnings.simplefilter("ignore", UserWarning)
+    dask.config.set(num_workers=1)
+    threadpool_limits(1)
 
 
 def matmul_rate():

@@ -3,31 +3,26 @@
 import argparse
 import os
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
 from pathlib import Path
 
-import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 import xfts
+from tests.benchmarks import common
 from tests.benchmarks.common import header, real, row
 from tests.samples import autoregression, buried, cosines
 
 
-def quietly(work, seed):
-    warnings.simplefilter("ignore", UserWarning)
-    with dask.config.set(num_workers=1):
-        return work(np.random.default_rng(seed))
-
-
 def simulate(work, runs):
-    with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
-        return np.array(list(pool.map(partial(quietly, work), range(runs), chunksize=5)))
+    return common.simulate(partial(with_generator, work), runs)
+
+
+def with_generator(work, seed):
+    return work(np.random.default_rng(seed))
 
 
 def percent(flags):
@@ -207,5 +202,6 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=studies, default=studies)
     parser.add_argument("--runs", type=int, default=500)
     args = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)
     for name in args.only:
         studies[name](args.runs)

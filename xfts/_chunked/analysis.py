@@ -124,4 +124,5 @@ def _is_light(plan: Plan) -> bool:
         return values <= 2 * TILE_VALUES or (plan.short and plan.grid.size <= 2 * plan.length)
     if bootstrap is None or not (refits or plan.may_refit):
         return True
-    return values * bootstrap.n_resamples < 2**23
+    # The default test seldom refits, so a graph would mostly be paid for in vain.
+    return values * bootstrap.n_resamples < (2**23 if refits else 2**28)

@@ -44,8 +44,10 @@ def client(cluster):
         yield connected
 
 
+FEW = {"n_resamples": 19, "max_dimension": 2, "rng": 0}  # Every task is hashed three times.
 LAZY_CALLS = CALLS | {
-    "ordinary": lambda c, **o: c.fts.dimension(method="ordinary", **QUICK, **o),
+    "ordinary": lambda c, **o: c.fts.dimension(method="ordinary", **FEW, **o),
+    "wavestrap": lambda c, **o: c.fts.dimension(method="wavestrap", **FEW, **o),
     "anomalies": lambda c, **_: c.fts.anomalies(),
     "backtest": lambda c, **o: c.fts.backtest(c.time[-9], **o),
     "joint": lambda c, **o: xr.Dataset({"a": c, "b": c**2}).fts.eigen(**o),

@@ -3,6 +3,8 @@
 Each bound is about three standard errors from the full study's figure.
 """
 
+import warnings
+
 import fertility
 import numpy as np
 import pytest
@@ -53,7 +55,8 @@ def test_table_3_fertility_has_five_modes():
 
 
 def found(design, runs, method="auto"):
-    return np.array([design.dimension(method, seed)[0] for seed in range(runs)])
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Swamped, or with holes.
+        return np.array([design.dimension(method, seed)[0] for seed in range(runs)])
 
 
 @pytest.mark.parametrize(

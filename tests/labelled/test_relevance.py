@@ -28,7 +28,8 @@ def test_the_shares_equal_their_formulas(curves):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_mode_that_is_significant_but_weak_is_not_relevant(method):
-    curves = planted(2000, 8, scales=(9, 4, 0.9), noise=0.3)
+    # On a coarser grid, thresholding would move a part of the strong modes into the residuals.
+    curves = planted(2000, 32, scales=(9, 4, 0.9), noise=0.3)
     found = curves.fts.dimension(method=method, **QUICK)
     assert found.dimension >= 3
     assert found.relevant_dimension == 2

@@ -108,7 +108,7 @@ def _analyse(
     trials = _trials(model, noise, streams[indices], multipliers, allowance.inflation, bootstrap)
     for place, index in enumerate(indices):
         _put(out, index, conclude(trials[place] or [], noise[place], plan.settings, bootstrap))
-    jackknife = Jackknife.of_moments(multipliers[-1].group_moments(), plan.settings.n_modes)
+    jackknife = Jackknife.of_parts(model, multipliers[-1].parts())
     known = own_shares["strength"], out["dimension"][indices]
     _put(out, indices, relevance(jackknife, *known, bootstrap.alpha, bootstrap.min_strength))
     return [index for index, ran in zip(indices, trials, strict=True) if ran is None]

@@ -21,7 +21,6 @@ from xfts._core.modes.grams import Gram, block_products
 from xfts._core.modes.kernel import Terms, on_calendar, times
 from xfts._core.modes.model import Model
 from xfts._core.modes.short import ShortModel
-from xfts._core.modes.sums import GROUPS
 
 _MOST_VALUES = 2**24
 Chosen = Array | EllipsisType
@@ -78,14 +77,9 @@ class Multiplier:
             return self._from_grams(model, d0, unblur)
         return self._products.form(d0, chosen)
 
-    def group_moments(self) -> Array:
-        """Return the model's ``group_moments`` up to rotations, from the blocks if they allow."""
-        blocks = self._products.blocks
-        if self._shifts.any() or blocks.shape[-4] % GROUPS:
-            return self._model.group_moments()
-        by_group = blocks.reshape(*blocks.shape[:-4], GROUPS, -1, *blocks.shape[-3:])
-        moments: Array = by_group.sum(axis=-4)[..., :-1, :-1]
-        return moments
+    def parts(self) -> Array:
+        """Return parts of the terms for a jackknife: the blocks', unless those are shifted."""
+        return self._model.group_moments() if self._shifts.any() else self._products.blocks
 
     @property
     def _is_wide(self) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from xfts._core.arrays import Array, inner, ratio
-from xfts._core.modes.kernel import lag_kernel, times
+from xfts._core.modes.kernel import times
 from xfts._core.modes.model import Model
 from xfts._core.modes.short import ShortModel
 from xfts._core.modes.spaces import Basis
@@ -52,13 +52,13 @@ class Jackknife:
         if isinstance(model, ShortModel) and wide and model.width > 4 * n_modes:
             spectrum, traces = _refit_by_iteration(model, n_modes)
         else:
-            spectrum, traces = _refit(model.group_moments(), n_modes, with_vectors)
+            spectrum, traces = _refit(model.group_moments(), model.width, n_modes, with_vectors)
         return cls(ratio(spectrum.values, traces[..., None]), spectrum.vectors)
 
     @classmethod
-    def of_moments(cls, moments: Array, n_modes: int) -> "Jackknife":
-        """Refit the eigenvalues alone, from each group's part of the terms."""
-        spectrum, traces = _refit(moments, n_modes, with_vectors=False)
+    def of_parts(cls, model: Model, parts: Array) -> "Jackknife":
+        """Refit the eigenvalues alone, from parts of the terms that may be rotated."""
+        spectrum, traces = _refit(parts, model.width, model.settings.n_modes, with_vectors=False)
         return cls(ratio(spectrum.values, traces[..., None]), spectrum.vectors)
 
     def _log_strength(self) -> tuple[Array, Array, Array]:
@@ -139,12 +139,14 @@ def _masks(model: ShortModel) -> Array:
     return masks
 
 
-def _refit(parts: Array, n_modes: int, with_vectors: bool) -> tuple[Spectrum, Array]:
-    whole, count = parts.sum(axis=-4), parts.shape[-4]
-    kernels = np.empty((*parts.shape[:-4], count + 1, *parts.shape[-2:]))
-    for fit in range(count + 1):
-        kept = whole - parts[..., fit, :, :, :] if fit < count else whole
-        kernels[..., fit, :, :] = lag_kernel(kept)
+def _refit(parts: Array, width: int, n_modes: int, with_vectors: bool) -> tuple[Spectrum, Array]:
+    """Refit the first ``width`` coordinates of the terms' parts (..., part, term, a, b)."""
+    kept = _kept_blocks(parts.shape[-4]).T.astype(np.float64)
+    kernels = np.zeros((*parts.shape[:-4], len(kept), width, width))
+    for term in np.moveaxis(parts, -3, 0):
+        sums = kept @ term.reshape(*term.shape[:-2], -1)
+        moments = sums.reshape(*sums.shape[:-1], *term.shape[-2:])[..., :width, :width]
+        kernels += moments @ moments.mT
     traces = np.einsum("...ii", kernels)
     if with_vectors:
         return leading_modes(kernels, n_modes), traces

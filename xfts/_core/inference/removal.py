@@ -166,6 +166,12 @@ class _Grouping:
         entries = np.ones(size), (self.turn * n_groups + self.groups, np.arange(size))
         return scipy.sparse.csr_array(entries, ((self.turn.max() + 1) * n_groups, size))
 
+    @cached_property
+    def _bases(self) -> tuple[Array, Array]:
+        """The first turn of each possible base period, and the turn after its last."""
+        n_turns = self.turn.max() + 1
+        return np.triu_indices(n_turns + 1, max(2, n_turns // 10))
+
     def fitted_turns(self, white: Array, rank: Array) -> list[tuple[int, ...]]:
         """Return for each series (0,) if the groups' means are gone, or the turns where so."""
         n_series, size, width = white.shape
@@ -184,7 +190,7 @@ class _Grouping:
         running = np.zeros((n_series, n_turns + 1, n_groups * width))
         running[:, 1:] = sums.cumsum(axis=0).transpose(2, 0, 1, 3).reshape(n_series, n_turns, -1)
         products = running @ running.mT
-        first, last = np.triu_indices(n_turns + 1, max(2, n_turns // 10))
+        first, last = self._bases
         squares = products[:, first, first] + products[:, last, last] - 2 * products[:, first, last]
         # Against these turns' own energy, so that a calm spell does not pass for a base period.
         own = np.einsum("tgsw,tgsw->st", sums, sums).cumsum(axis=1)

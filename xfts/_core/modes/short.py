@@ -139,8 +139,10 @@ class ShortModel(Model):
         return kernel.count_pairs(on_calendar(np.ones((self.size, 1), bool), self.positions)[:, 0])
 
     def block_moments(self, terms: Terms, left: Array, right: Array, shifts: Array) -> Array:
-        earlier, later = np.ones((2, *self.curves.shape[:-1], self.width + 1))
-        earlier[..., :-1], later[..., :-1] = self.curves @ left, self.curves @ right
+        earlier, later = rotated = np.empty((2, *self.curves.shape[:-1], self.width + 1))
+        np.matmul(self.curves, left, out=earlier[..., :-1])
+        np.matmul(self.curves, right, out=later[..., :-1])
+        rotated[..., -1] = 1
         return self._by_part(terms, earlier, later, self.blocks, shifts)
 
     def group_moments(self) -> Array:

@@ -16,7 +16,7 @@ from xfts._core.arrays import Array
 from xfts._core.curves.cycles import Cycle
 from xfts._core.curves.grid import Grid
 from xfts._core.modes.kernel import Kernel
-from xfts._core.modes.subspace import CLOSE, EXACT, Tolerance
+from xfts._core.modes.subspace import CLOSE, EXACT, MOST_IMAGES, Search, Tolerance
 from xfts._core.modes.sums import BLOCKS
 from xfts._core.settings import Bootstrap, Settings
 
@@ -115,7 +115,8 @@ class Plan:
     @property
     def tolerance(self) -> Tolerance:
         """When a search for the modes may stop."""
-        return EXACT if self.is_small else CLOSE
+        can_be_exact = len(self.settings.kernel.mixing) <= MOST_IMAGES
+        return EXACT if self.is_small and can_be_exact else CLOSE
 
     @property
     def n_steps(self) -> int:
@@ -153,7 +154,7 @@ class Plan:
         """The most coordinates that a curve can have."""
         widths = {
             Route.GRAM: self.n_rows,
-            Route.SUBSPACE: self.sketch_rank + 11 * (self.settings.n_modes + 2),
+            Route.SUBSPACE: self.sketch_rank + Search.most_added(self.settings),
         }
         return widths.get(self.route, self.grid.size)
 

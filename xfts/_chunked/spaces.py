@@ -228,7 +228,8 @@ class Subspace(BasisSpace):
         return self._variance
 
     def errors(self, model: Ref[Model]) -> Ref[Array]:
-        return self.run.call("eigenvalues", _search_errors, self._search.result)
+        found = self._search.result, self._variance.result
+        return self.run.call("eigenvalues", _search_errors, *found)
 
 
 def make_space(tiles: Tiles, denoise: Wavelet | None) -> Space:
@@ -348,5 +349,5 @@ def _plain_and_clear(search: Search, variance: Array) -> Basis:
     return search.basis.times(space_to_test(search.model, plain, float(variance)))
 
 
-def _search_errors(search: Search) -> Array:
-    return search.errors
+def _search_errors(search: Search, variance: Array) -> Array:
+    return np.asarray(np.maximum(search.errors, search.shortfall(float(variance))))

@@ -19,7 +19,7 @@ from xfts._core.settings import Settings
 
 _FEWEST_STEPS = 4
 _SPARE_VECTORS = 2
-_MOST_IMAGES = 5  # For each mode. With more lags, the largest combinations stand for them.
+MOST_IMAGES = 32  # For each mode. With more lags, the largest combinations stand for them.
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,12 @@ class Search:
         centred: Array = weights - weights.mean(axis=0)
         return centred
 
+    @staticmethod
+    def most_added(settings: Settings) -> int:
+        """Return the most functions that a basis can have beside those of the first step."""
+        n_images = min(len(settings.kernel.mixing), MOST_IMAGES)
+        return (6 + n_images) * (settings.n_modes + _SPARE_VECTORS)
+
     @classmethod
     def start(
         cls, settings: Settings, rounding: float, positions: Array, weights: Array, images: Array
@@ -75,6 +81,17 @@ class Search:
         change = (last - 1e-13 * self.history[-1][0]).clip(min=0)
         return ratio(change * np.maximum(rate / (1 - rate), 0.5), self.history[-1]).clip(max=1)
 
+    def shortfall(self, variance: float) -> Array:
+        """Bound the relative errors that no further step removes, if there are too many lags.
+
+        Each image that is left out lacks, at most, the noise's part outside the basis.
+        """
+        model, mixing = self.model, self.model.settings.kernel.mixing
+        left_out = np.sum(mixing**2) * max(1 - MOST_IMAGES / len(mixing), 0)
+        own = model.autocovariances(model.spectrum.vectors)[0]
+        missing = left_out * own * max(variance - float(model.variance), 0) / model.size
+        return ratio(missing, model.spectrum.values + missing)
+
     def is_done(self, tolerance: Tolerance, variance: float) -> bool:
         """Whether the eigenvalues have settled, for curves of this total variance."""
         if len(self.history) < _FEWEST_STEPS:
@@ -90,8 +107,8 @@ class Search:
         delayed = terms.delay((model.calendar @ modes)[:, None])
         images = times(model.calendar.T, delayed)
         back = terms.advance(times(model.calendar, images)).sum(axis=1, keepdims=True)
-        if delayed.shape[1] > _MOST_IMAGES:
-            mixtures = np.linalg.svd(images.transpose(2, 0, 1))[2][:, :_MOST_IMAGES]
+        if delayed.shape[1] > MOST_IMAGES:
+            mixtures = np.linalg.svd(images.transpose(2, 0, 1))[2][:, :MOST_IMAGES]
             delayed = np.einsum("tjm,mij->tim", delayed, mixtures)
         weights = np.hstack([back, delayed])[model.positions - model.positions[0]]
         weights = weights.reshape(model.size, -1) - weights.mean(axis=0).ravel()

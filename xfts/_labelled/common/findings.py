@@ -7,6 +7,7 @@ import numpy as np
 
 from xfts._chunked.series import counted
 from xfts._core.arrays import Array
+from xfts._core.modes.subspace import MOST_IMAGES
 from xfts._labelled.common.layout import Layout
 from xfts._labelled.common.notices import warn
 
@@ -97,5 +98,5 @@ def unsettled(errors: Array, counts: Array | int) -> str:
     return (
         f"The result is approximate: the search for the modes stopped with an eigenvalue that may "
         f"be {worst:.0%} too small (see eigenvalue_error). Allow more passes over the data, as "
-        "with dask.config.set({'xfts.max-passes': 100})."
+        f"with dask.config.set({{'xfts.max-passes': 100}}), and use at most {MOST_IMAGES} lags."
     )

@@ -107,7 +107,7 @@ def covered(n, size, rng):
 def errors(runs):
     header("n", "J", "Separated", "Mode 1 covered", "Mode 2 covered")
     for n, size in [(300, 48), (1000, 48), (300, 600), (5000, 48)]:
-        found = simulate(partial(covered, n, size), runs)
+        found = simulate(partial(covered, n, size), runs // 2)
         shares = (f"{100 * each:.1f}" for each in np.nanmean(found, axis=0))
         row(f"{n:,}", size, percent(~np.isnan(found)), *shares)
 
@@ -120,7 +120,7 @@ def under_noise(n, size, kind, rng):
 def weak_modes(runs):
     kinds = {"none": 0, "standing": 2, "rotating": 2}
     header("n", "J", "Runs", *kinds)
-    for n, size, count in [(4200, 400, runs // 2), (4200, 2000, runs // 5)]:
+    for n, size, count in [(4200, 400, runs), (4200, 2000, runs // 10)]:
         found = [simulate(partial(under_noise, n, size, k), count) - d for k, d in kinds.items()]
         row(f"{n:,}", f"{size:,}", count, *(f"{percent(e == 0)} / {percent(e > 0)}" for e in found))
 

@@ -319,7 +319,7 @@ def _first_weights(series: Series, rank: int) -> Array:
 
 
 def _region_variance(part: Combinations, series: Series) -> Array:
-    return np.asarray(np.sum(part.squares / series.size - (part.sums / series.size) ** 2))
+    return np.asarray(part.squares / series.size - np.sum((part.sums / series.size) ** 2))
 
 
 def _functions(part: Combinations) -> Array:

@@ -59,7 +59,7 @@ def extend(inside: Array, functions: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Combinations:
-    """Weighted sums of curves (point, column), and each point's ``sums`` and ``squares``."""
+    """Weighted sums of curves (point, column), each point's ``sums``, and all their ``squares``."""
 
     functions: Array
     sums: Array
@@ -68,9 +68,8 @@ class Combinations:
     @classmethod
     def of(cls, curves: Array, weights: Array) -> "Combinations":
         """Combine curves (curve, point) with weights (curve, column)."""
-        return cls(
-            inner(curves, weights), curves.sum(axis=0), np.einsum("ij,ij->j", curves, curves)
-        )
+        both = inner(np.column_stack([weights, np.ones(len(weights))]), curves)
+        return cls(both[:-1].T, both[-1], np.asarray(np.vdot(curves, curves)))
 
     def __add__(self, other: "Combinations") -> "Combinations":
         return Combinations(

@@ -17,7 +17,7 @@ from xfts._core.modes.short import ShortModel
 from xfts._core.modes.spaces import Basis
 from xfts._core.settings import Settings
 
-_FEWEST_STEPS = 4
+_CAUTIOUS_STEPS = 4
 _SPARE_VECTORS = 2
 MOST_IMAGES = 32  # For each mode. With more lags, the largest combinations stand for them.
 
@@ -94,8 +94,8 @@ class Search:
 
     def is_done(self, tolerance: Tolerance, variance: float) -> bool:
         """Whether the eigenvalues have settled, for curves of this total variance."""
-        if len(self.history) < _FEWEST_STEPS:
-            return False
+        if len(self.history) < _CAUTIOUS_STEPS:  # Any mode that still moves may yet prove clear.
+            return bool((self.errors <= tolerance.clear).all())
         clear = np.arange(self.errors.size) < n_clear(self.model, variance)
         settled = self.errors <= np.where(clear, tolerance.clear, tolerance.others)
         return bool(settled.all())

@@ -92,6 +92,11 @@ def test_a_search_that_is_cut_short_says_so_and_its_advice_works():
         assert curves.fts.eigen(n_modes=2).eigenvalue_error.max() < 0.01
 
 
+def test_a_search_whose_graph_cannot_fit_is_refused_before_it_is_built():
+    with dask.config.set({"xfts.max-passes": 10**9}), pytest.raises(MemoryError, match="passes"):
+        planted(192, 192).chunk().fts.eigen()
+
+
 @pytest.mark.parametrize("kind", ["standing", "rotating"])
 def test_modes_that_are_weaker_than_many_directions_of_noise_are_found(kind):
     curves = buried(1500, 128, kind, np.random.default_rng(0), n_noisy=40)

@@ -9,7 +9,7 @@ from uuid import uuid4
 import numpy as np
 
 from xfts._chunked.engine.chunks import Data, Index, even_chunks, is_lazy, slices
-from xfts._chunked.engine.limits import check_graph
+from xfts._chunked.engine.limits import MAX_TASKS, check_graph
 from xfts._chunked.engine.reading import Source, cut
 from xfts._chunked.engine.runner import Blocks, Graph, Ref, Runner, computed
 from xfts._chunked.needs import check_plan
@@ -79,6 +79,8 @@ class Analysis:
         table = self.table(plan)
         each = math.prod(data.shape[1:]) + sum(math.prod(v.shape) for v in table.values())
         most = tile_growth(len(data) * each) * TILE_VALUES // (2 * each)
+        if 2 * len(table) * len(data) > most * MAX_TASKS:  # Larger groups, rather than a refusal.
+            most *= 2
         groups = even_chunks(len(data), min(most, max(len(data) // 16, min(len(data) // 4, 128))))
         check_graph(2 * len(groups) * len(table), _FEWER_SERIES)
         members, shared = slices(groups), run.share("plan", plan)

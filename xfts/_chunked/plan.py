@@ -27,6 +27,7 @@ REGION_POINTS = 4096
 MANY_TILES = 2**12
 MOMENT_VALUES = 2**24  # The most values that a long series' lag products may hold.
 SKETCH_RANK = 128
+MOST_TILE_READS = 300_000  # The graph holds every pass that a search might need.
 EXACT_VALUES = 2**27  # Up to this size, a search for the modes goes on until they are exact.
 
 
@@ -121,7 +122,9 @@ class Plan:
     @property
     def n_steps(self) -> int:
         """The most steps of a search. Each takes two passes, and two more are always needed."""
-        return max((self.max_passes or (80 if self.is_small else 26)) // 2 - 1, 1)
+        n_tiles = len(self.stretches) * len(self.regions)
+        usual = 80 if self.is_small else int(np.clip(MOST_TILE_READS // n_tiles, 8, 26))
+        return max((self.max_passes or usual) // 2 - 1, 1)
 
     @property
     def whole(self) -> Stretch:

@@ -6,7 +6,8 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from xfts._chunked.engine.runner import SKIP, Ref, Skip, results
+from xfts._chunked.engine.limits import check_graph
+from xfts._chunked.engine.runner import SKIP, Graph, Ref, Skip, results
 from xfts._chunked.plan import Route, Stretch
 from xfts._chunked.series import Series, Tiles
 from xfts._core.arrays import Array, inner
@@ -195,6 +196,9 @@ class Subspace(BasisSpace):
     def __init__(self, tiles: Tiles, denoise: Wavelet | None) -> None:
         super().__init__(tiles, denoise)
         run, plan, series = self.run, self.plan, self.series.result
+        if isinstance(run, Graph):
+            way_out = "Open the data in larger chunks, or lower dask's setting 'xfts.max-passes'."
+            check_graph(2 * plan.n_steps * tiles.source.n_tasks, way_out)
         weights = run.call("search", _first_weights, series, plan.sketch_rank)
         parts = self.combine(weights)
         variances = [run.call("variance", _region_variance, p.result, series) for p in parts]

@@ -26,7 +26,6 @@ LAGS = 5
 # The shape (site, time, x) of each archive, and its stored chunks.
 ARCHIVES = {
     "long": ((1, 4_000_000, 128), (1, 50_000, 128)),
-    "longer": ((1, 16_000_000, 128), (1, 50_000, 128)),
     "wide": ((1, 2000, 1_000_000), (1, 2000, 4000)),
     "long-and-wide": ((1, 40_000, 50_000), (1, 2000, 2500)),
     "2000-series": ((2000, 1000, 48), (50, 1000, 48)),
@@ -147,7 +146,7 @@ def shapes_table(names, scratch):
                 runs["The same, in release 0.1"] = in_process(timed_test, path, release=True)
             if name == "long":  # The scores take a pass of their own.
                 runs["The same, without `scores`"] = measure(run_test, path, scores=False)
-            has_bare = name in ("long", "longer", "wide")
+            has_bare = name in ("long", "wide")
             bare = measure(one_pass, path, name == "wide")[1] if has_bare else None
         for label, (found, seconds, peak) in runs.items():
             compared = (f"{bare:.0f} s", f"{seconds / bare:.2f}") if bare else ("", "")

@@ -1,5 +1,7 @@
 """Long, wide, and long and wide series, against the literal formulas and under any chunks."""
 
+from unittest import mock
+
 import dask
 import numpy as np
 import pytest
@@ -9,6 +11,8 @@ from hypothesis import strategies as st
 
 from tests import literal
 from tests.samples import METHODS, assert_same, buried, draws, planted, sites
+from xfts._chunked.engine import reading
+from xfts._core.curves.survey import Survey
 
 pytestmark = [
     pytest.mark.usefixtures("small_tiles"),
@@ -241,3 +245,14 @@ def test_maps_stored_by_time_are_read_in_groups_of_series(monkeypatch):
     monkeypatch.setattr("xfts._chunked.engine.reading.MAX_READS", 2)
     with pytest.raises(MemoryError, match="short along the series axis"):
         curves.chunk(time=5).fts.dimension(**TEST)
+
+
+def test_tiles_at_hand_are_not_cleaned_for_tests_that_never_run(monkeypatch):
+    monkeypatch.setattr(reading, "KEEP_BYTES", 2**27)
+    curves, counts = planted(400, 16).chunk(time=100), []
+    for cap in (5, 10):
+        with mock.patch.object(Survey, "clean", autospec=True, side_effect=Survey.clean) as clean:
+            options = {"method": "ordinary", "n_resamples": 19, "max_dimension": cap, "rng": 0}
+            assert curves.fts.dimension(**options).dimension.compute() < 4
+        counts.append(clean.call_count)
+    assert counts[0] == counts[1] > 0

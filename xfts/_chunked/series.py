@@ -73,16 +73,20 @@ class Tiles:
         after: Ref[object] | None = None,
     ) -> list[list[Ref[T]]]:
         """Return ``visit(cleaned tile, stretch, region)``, by stretch and then by region."""
-        stretches, regions = self.plan.stretches, self.plan.regions
+        stretches, regions, series = self.plan.stretches, self.plan.regions, self.series
 
         def clean(tile: Ref[Array], at: Index) -> Ref[Array]:
-            rows, region, series = stretches[at[1]].rows, regions[at[2]], self.series.result
-            return self.run.on_tile("clean", _clean, tile.result, series, rows, region, denoise)
+            own = series.result, stretches[at[1]].rows, regions[at[2]], denoise
+            return self.run.on_tile("clean", _clean, tile.result, *own)
 
         if len(stretches) == len(regions) == 1:
             if denoise not in self._only_tile:
                 self._only_tile[denoise] = self.source.scan(self.run, clean, self.series)[0, 0, 0]
             return [[visit(self._only_tile[denoise], 0, 0)]]
+        if (
+            after is not None
+        ):  # Tiles that are at hand would else be cleaned for all passes at once.
+            series = self.run.call("wait", _first, series.result, after.result)
         found = self.source.scan(
             self.run, lambda tile, at: visit(clean(tile, at), at[1], at[2]), after or self.series
         )
@@ -91,6 +95,10 @@ class Tiles:
     def _by_stretch(self, found: dict[Index, Ref[T]]) -> list[list[Ref[T]]]:
         regions = range(len(self.plan.regions))
         return [[found[0, s, r] for r in regions] for s in range(len(self.plan.stretches))]
+
+
+def _first(series: Series, _: object) -> Series:
+    return series
 
 
 def _count(tile: Array, weights: Array, rule: str, corner: tuple[int, int]) -> Counts:

@@ -69,7 +69,8 @@ class Combinations:
     def of(cls, curves: Array, weights: Array) -> "Combinations":
         """Combine curves (curve, point) with weights (curve, column)."""
         both = inner(np.column_stack([weights, np.ones(len(weights))]), curves)
-        return cls(both[:-1].T, both[-1], np.asarray(np.vdot(curves, curves)))
+        # Copies, so that rounding is the same whether or not they were sent between workers.
+        return cls(both[:-1].T.copy(), both[-1].copy(), np.asarray(np.vdot(curves, curves)))
 
     def __add__(self, other: "Combinations") -> "Combinations":
         return Combinations(

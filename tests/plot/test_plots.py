@@ -71,7 +71,8 @@ def test_eigenvalues_carry_the_tests_verdict(curves, ax):
 
 
 def test_the_summary_holds_each_panel(curves):
-    result = (curves + 9).chunk().fts.dimension(standard_errors=True, **QUICK)
+    raised = curves.copy(data=curves.values + 9)
+    result = raised.chunk().fts.dimension(standard_errors=True, **QUICK)
     strengths, mean, _, mode, first, second = result.fts.plot().axes
     np.testing.assert_allclose(strengths.lines[0].get_ydata(), result.strength)
     bounds = np.array(strengths.collections[-1].get_segments())[..., 1].T

@@ -27,7 +27,7 @@ REGION_POINTS = 4096
 MANY_TILES = 2**12
 MOMENT_VALUES = 2**24  # The most values that a long series' lag products may hold.
 SKETCH_RANK = 128
-MOST_TILE_READS = 300_000  # The graph holds every pass that a search might need.
+MOST_TILE_READS = 300_000  # In all of a search's passes: its graph holds them, needed or not.
 EXACT_VALUES = 2**27  # Up to this size, a search for the modes goes on until they are exact.
 
 

@@ -74,19 +74,19 @@ class Tiles:
     ) -> list[list[Ref[T]]]:
         """Return ``visit(cleaned tile, stretch, region)``, by stretch and then by region."""
         stretches, regions, series = self.plan.stretches, self.plan.regions, self.series
+        one_tile = len(stretches) == len(regions) == 1
+        if after is not None and not one_tile:
+            # Tiles that are at hand would otherwise be cleaned for every pass at once.
+            series = self.run.call("wait", _once_done, series.result, after.result)
 
         def clean(tile: Ref[Array], at: Index) -> Ref[Array]:
             own = series.result, stretches[at[1]].rows, regions[at[2]], denoise
             return self.run.on_tile("clean", _clean, tile.result, *own)
 
-        if len(stretches) == len(regions) == 1:
+        if one_tile:
             if denoise not in self._only_tile:
                 self._only_tile[denoise] = self.source.scan(self.run, clean, self.series)[0, 0, 0]
             return [[visit(self._only_tile[denoise], 0, 0)]]
-        if (
-            after is not None
-        ):  # Tiles that are at hand would else be cleaned for all passes at once.
-            series = self.run.call("wait", _first, series.result, after.result)
         found = self.source.scan(
             self.run, lambda tile, at: visit(clean(tile, at), at[1], at[2]), after or self.series
         )
@@ -97,7 +97,7 @@ class Tiles:
         return [[found[0, s, r] for r in regions] for s in range(len(self.plan.stretches))]
 
 
-def _first(series: Series, _: object) -> Series:
+def _once_done(series: Series, _after: object) -> Series:
     return series
 
 

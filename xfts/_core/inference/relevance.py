@@ -7,7 +7,7 @@ from scipy.special import stdtrit
 
 from xfts._core.arrays import Array, inner, ratio
 from xfts._core.modes.kernel import times
-from xfts._core.modes.model import Model
+from xfts._core.modes.model import Model, summed_kernel
 from xfts._core.modes.short import ShortModel
 from xfts._core.modes.spaces import Basis
 from xfts._core.modes.spectrum import Spectrum, leading_modes
@@ -142,11 +142,12 @@ def _masks(model: ShortModel) -> Array:
 def _refit(parts: Array, width: int, n_modes: int, with_vectors: bool) -> tuple[Spectrum, Array]:
     """Refit the first ``width`` coordinates of the terms' parts (..., part, term, a, b)."""
     kept = _kept_blocks(parts.shape[-4]).T.astype(np.float64)
-    kernels = np.zeros((*parts.shape[:-4], len(kept), width, width))
-    for term in np.moveaxis(parts, -3, 0):
-        sums = kept @ term.reshape(*term.shape[:-2], -1)
-        moments = sums.reshape(*sums.shape[:-1], *term.shape[-2:])[..., :width, :width]
-        kernels += moments @ moments.mT
+
+    def by_fit(term: Array) -> Array:
+        sums: Array = kept @ term.reshape(*term.shape[:-2], -1)
+        return sums.reshape(*sums.shape[:-1], *term.shape[-2:])[..., :width, :width]
+
+    kernels = summed_kernel(map(by_fit, np.moveaxis(parts, -3, 0)))
     traces = np.einsum("...ii", kernels)
     if with_vectors:
         return leading_modes(kernels, n_modes), traces

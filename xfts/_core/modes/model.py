@@ -119,7 +119,7 @@ class Model:
     @cached_property
     def kernel(self) -> Array:
         """The whole kernel, ``sum M M'``."""
-        return _kernel(self.moments(self.lag_sets[-1]))
+        return summed_kernel(self.moments(self.lag_sets[-1]))
 
     @cached_property
     def trace(self) -> Array:
@@ -147,10 +147,11 @@ class Model:
         if terms is self.lag_sets[-1] and not reverse:
             return leading_modes(self.kernel, n_modes, floor)
         sides = (moment.mT if reverse else moment for moment in self.moments(terms))
-        return leading_modes(_kernel(sides), n_modes, floor)
+        return leading_modes(summed_kernel(sides), n_modes, floor)
 
 
-def _kernel(moments: Iterator[Array]) -> Array:
+def summed_kernel(moments: Iterator[Array]) -> Array:
+    """Return ``sum_k M_k M_k'``, holding one term at a time."""
     first = next(moments)
     kernel: Array = first @ first.mT
     for moment in moments:

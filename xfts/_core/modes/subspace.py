@@ -60,6 +60,7 @@ class Search:
     def most_added(settings: Settings) -> int:
         """Return the most functions that a basis can have beside those of the first step."""
         n_images = min(len(settings.kernel.mixing), MOST_IMAGES)
+        # For each vector: two left modes, two right ones, its previous form and its kernel image.
         return (6 + n_images) * (settings.n_modes + _SPARE_VECTORS)
 
     @classmethod

@@ -1,17 +1,28 @@
 """The accessor on a DataArray."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import xarray as xr
 
 from xfts import _plot
 from xfts._accessor.shared import Analyses
-from xfts._labelled import aggregation, analysis, backtest, density, diagnostics, forecast, wavelets
-from xfts._labelled.common.arguments import Lags, Missing, OutlierRule, Seed, Window
+from xfts._labelled import (
+    aggregation,
+    analysis,
+    backtest,
+    density,
+    diagnostics,
+    forecast,
+    unfold,
+    wavelets,
+)
+from xfts._labelled.common.arguments import Default, Lags, Missing, OutlierRule, Seed, Window
 from xfts._labelled.common.layout import DimLike, Weights
 from xfts._labelled.common.request import Request
 from xfts._labelled.forecast import Options
+
+_ACF_LAGS = Default(20)
 
 
 @xr.register_dataarray_accessor("fts")
@@ -68,6 +79,21 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
         """
         request = Request(time=time, dim=dim, weights=weights, missing=missing, outliers=outliers)
         return wavelets.decompose(self._array, wavelet, level, request)
+
+    def unfold(self) -> xr.DataArray:
+        """Undo :meth:`fold`: return the curves as one long series, on its own stamps.
+
+        It is NaN where a period was not full. This also takes what was made from folded curves,
+        such as their anomalies or their reconstruction, also after it was saved.
+
+        Examples
+        --------
+        >>> import xfts
+        >>> days = xfts.datasets.load("nyc_temperature").fts.fold("D")
+        >>> days.fts.unfold().dims
+        ('station', 'time')
+        """
+        return unfold.unfold(self._array)
 
     def aggregate(self, window: Window, *, time: Hashable | None = None) -> xr.DataArray:
         """Return the curves ``sum_s window[s] * Y[t - s]``, for each ``t`` with a whole window.
@@ -145,7 +171,7 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
 
     def acf(
         self,
-        lags: Lags = 20,
+        lags: Lags = _ACF_LAGS,
         *,
         alpha: float = 0.05,
         rng: Seed = None,
@@ -154,6 +180,7 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
         weights: Weights = None,
         missing: Missing = "warn",
         outliers: OutlierRule = "warn",
+        pool: DimLike = None,
         progress: bool = False,
     ) -> xr.Dataset:
         """Show which lags carry dynamics: the functional autocorrelation ``|M_h| / trace(M_0)``.
@@ -189,6 +216,7 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
             weights=weights,
             missing=missing,
             outliers=outliers,
+            pool=pool,
             progress=progress,
         )
         return diagnostics.acf(self._array, request, alpha, rng)
@@ -206,15 +234,17 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
     ) -> xr.Dataset:
         """Test whether the mean curve changed, and find when and by what shape.
 
-        A trend or a season also counts as a change: remove any that you expect with
-        :meth:`anomalies`. The arguments are those of :meth:`acf`.
+        The change may last, or end again as an outage does. A trend or a season also counts as a
+        change: remove any that you expect first, as with :meth:`anomalies`, and the test allows for
+        that. The arguments are those of :meth:`acf`.
 
         Returns
         -------
         Dataset
-            ``pvalue``, ``change_time`` (the first curve after the likeliest change), ``shift``
-            (the mean after it, less the mean before) and ``cusum``. It is lazy if the data is.
-            The variable ``shift`` needs brackets, as in ``result["shift"]``.
+            ``pvalue``, ``change_time`` (the first curve after the likeliest change), ``change_end``
+            (the first after the mean came back; missing if it did not), ``shift`` (the mean during
+            the change, less the mean outside it) and ``cusum``. It is lazy if the data is. The
+            variable ``shift`` needs brackets, as in ``result["shift"]``.
 
         Examples
         --------
@@ -242,6 +272,9 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
         update: bool = False,
         n_modes: int | None = None,
         coverage: float = 0.9,
+        limits: tuple[float | None, float | None] | None = None,
+        quantiles: Sequence[float] | None = None,
+        n_scenarios: int = 0,
         rng: Seed = None,
         lags: Lags = None,
         time: Hashable | None = None,
@@ -249,6 +282,7 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
         weights: Weights = None,
         missing: Missing = "warn",
         outliers: OutlierRule = "warn",
+        progress: bool = False,
     ) -> xr.Dataset:
         """Forecast the next curves, from past ones, the calendar and any inputs.
 
@@ -260,8 +294,9 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
         steps : int
             The number of curves to forecast.
         inputs : DataArray or Dataset, optional
-            Things known ahead, such as a weather forecast or a holiday flag: a value or a curve
-            at each time, up to the last step. They align with the curves by label.
+            Things known ahead, such as a weather forecast, a list of holidays or a day type: a
+            value or a curve at each time, up to the last step. They align with the curves by label.
+            Along a dimension ``horizon``, ``h`` holds what was known ``h`` steps earlier.
         update : bool
             Take the last curve as part seen, with NaN for the rest, and return it finished as
             the first step.
@@ -270,8 +305,14 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
             none and no inputs, the forecast is the mean curve.
         coverage : float
             The chance that the band holds the observed value, at each point.
-        rng : optional
-            It has no effect: a forecast draws nothing.
+        limits : (float or None, float or None), optional
+            The least and the greatest possible value, such as ``(0, capacity)``.
+        quantiles : sequence of float, optional
+            Levels between 0 and 1, at which to add ``quantiles``.
+        n_scenarios : int
+            The number of ``scenarios`` to add: whole possible futures, for a total or a peak.
+        rng : int or numpy.random.Generator, optional
+            The source of the scenarios' random draws. Nothing else depends on it.
 
         Returns
         -------
@@ -286,10 +327,24 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
         >>> ahead.time.dt.year.values
         array([2011, 2012])
         """
-        request = Request(
-            lags=lags, time=time, dim=dim, weights=weights, missing=missing, outliers=outliers
+        options = Options(
+            steps=steps,
+            inputs=inputs,
+            update=update,
+            fixed_modes=n_modes,
+            coverage=coverage,
+            limits=limits,
+            quantiles=quantiles,
+            n_scenarios=n_scenarios,
+            rng=rng,
+            lags=lags,
+            time=time,
+            dim=dim,
+            weights=weights,
+            missing=missing,
+            outliers=outliers,
+            progress=progress,
         )
-        options = Options(request, steps, n_modes, coverage, inputs=inputs, update=update, rng=rng)
         return forecast.forecast(self._array, options)
 
     def backtest(
@@ -301,6 +356,9 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
         update: bool = False,
         n_modes: int | None = None,
         coverage: float = 0.9,
+        limits: tuple[float | None, float | None] | None = None,
+        quantiles: Sequence[float] | None = None,
+        n_scenarios: int = 0,
         rng: Seed = None,
         lags: Lags = None,
         time: Hashable | None = None,
@@ -323,15 +381,14 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
             along the dimension ``horizon``.
         update : bool
             Take each curve as seen just where the last one is, and score only the rest.
-        progress : bool
-            Show a progress bar for in-memory data.
 
         Returns
         -------
         Dataset
-            ``forecast``, ``lower``, ``upper`` and ``observed``, and their ``mae``, ``rmse``,
-            ``covered`` and ``skill``. That is 1 less the ratio of ``mae`` to that of the last
-            curve, or of the one a cycle back (a week, for daily curves), whichever is better.
+            The forecasts beside ``observed``, and their ``mae``, ``rmse``, ``covered``, any
+            ``pinball`` loss, and ``skill``, all under the points' weights. That is 1 less the ratio
+            of ``mae`` to that of the last curve, or of the one a cycle back (a week, for daily
+            curves), whichever is better. ``skill_over_mean`` compares with the mean curve so far.
 
         Examples
         --------
@@ -340,7 +397,16 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
         >>> bool(past.skill > 0)
         True
         """
-        request = Request(
+        options = Options(
+            steps=steps,
+            inputs=inputs,
+            update=update,
+            fixed_modes=n_modes,
+            coverage=coverage,
+            limits=limits,
+            quantiles=quantiles,
+            n_scenarios=n_scenarios,
+            rng=rng,
             lags=lags,
             time=time,
             dim=dim,
@@ -349,7 +415,6 @@ class DataArrayAccessor(Analyses[xr.DataArray]):
             outliers=outliers,
             progress=progress,
         )
-        options = Options(request, steps, n_modes, coverage, inputs=inputs, update=update, rng=rng)
         return backtest.backtest(self._array, start, options)
 
     def plot(

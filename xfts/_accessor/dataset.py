@@ -8,21 +8,12 @@ import xarray as xr
 from xfts import _plot
 from xfts._accessor.dataarray import DataArrayAccessor
 from xfts._accessor.shared import Analyses
-from xfts._labelled import fits, joint, joint_fits, summary, wavelets
-from xfts._labelled.common.arguments import Missing, OutlierRule
+from xfts._labelled import fits, joint, joint_fits, oscillations, unfold, wavelets
+from xfts._labelled.common.arguments import Missing, OutlierRule, Seed
 from xfts._labelled.common.members import each_member
 from xfts._labelled.common.request import Request
-from xfts._labelled.common.storage import is_result, kind_of, needs_a_variable
-
-_FITS = ["fit", "joint fit"]
-_PICTURES = {
-    "wavelet": ("curves", "wavelet"),
-    **dict.fromkeys(_FITS, ("fit", "summary")),
-    "forecast": ("forecasts", "forecast"),
-    "backtest": ("forecasts", "backtest"),
-    "acf": ("diagnostics", "acf"),
-    "change point": ("diagnostics", "change_point"),
-}
+from xfts._labelled.kinds import FIT, FITS, WAVELET, Kind, is_result, kind_of, needs_a_variable
+from xfts._labelled.summaries.text import Summary
 
 
 @xr.register_dataset_accessor("fts")
@@ -39,13 +30,13 @@ class DatasetAccessor(Analyses[xr.Dataset]):
                 raise AttributeError(needs_a_variable(self._dataset, name))
             raise AttributeError(f"Dataset.fts has no attribute {name!r}.")
 
-    def _checked(self, call: str, kinds: list[str]) -> xr.Dataset:
+    def _checked(self, call: str, kinds: tuple[Kind, ...]) -> xr.Dataset:
         kind_of(self._dataset, call, kinds)
         return self._dataset
 
     def _fit(self, call: str, request: Request) -> xr.Dataset:
         if is_result(self._dataset):
-            return wavelets.fit(self._checked(call, ["wavelet"]), request)
+            return wavelets.fit(self._checked(call, (WAVELET,)), request)
         return joint.fit(self._dataset, request)
 
     def _each(
@@ -55,12 +46,12 @@ class DatasetAccessor(Analyses[xr.Dataset]):
             raise ValueError(needs_a_variable(self._dataset, call))
         return each_member(self._dataset, step, time)
 
-    def summary(self) -> summary.Summary:
+    def summary(self) -> Summary:
         """Say in words what a fit found and how sure that is, over a table of its modes.
 
-        For many series, the table counts them by dimension. Other results give their scores or
-        p-values, and the same notes on holes and outliers. Compute a lazy result first, or this
-        reads the data again.
+        For many series, the table counts them by dimension, and the text says how many survive
+        control of the false discovery rate. Every other result has a summary too, with the same
+        notes on holes and outliers. Compute a lazy result first, or this reads the data again.
 
         Returns
         -------
@@ -74,9 +65,52 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         >>> fit.fts.summary().to_dataframe().verdict.tolist()
         ['relevant', 'relevant', 'not significant']
         """
-        if (kind := kind_of(self._dataset, "summary", _PICTURES)) in _FITS:
-            return summary.summarise(self._dataset)
-        return summary.summarise_other(self._dataset, kind)
+        return kind_of(self._dataset, "summary").summarise(self._dataset)
+
+    def oscillations(
+        self, n_modes: int | None = None, *, coverage: float = 0.9, rng: Seed = None
+    ) -> xr.Dataset:
+        """Say how a fit's patterns move: each one's period, and how fast it fades.
+
+        Two modes that turn into each other, as those of a travelling wave do, are one oscillation.
+        Only lags from 1 on decide the answer, so noise that is white in time does not pass for
+        decay. This needs no data but the fit. Of a lazy fit, it computes the scores and the modes.
+
+        Parameters
+        ----------
+        n_modes : int, optional
+            The number of modes to use. By default the relevant ones, or without a test, all.
+        coverage : float
+            The chance that each interval holds the true value.
+        rng : int or numpy.random.Generator, optional
+            The source of the intervals' random draws. The attribute ``seed`` repeats the result.
+
+        Returns
+        -------
+        Dataset
+            Along ``oscillation``, the slowest to fade first: ``period`` and ``decay_time`` in steps,
+            each with its ``_lower`` and ``_upper`` end, ``variance_share``, and at each point
+            ``amplitude`` and ``phase``. A pattern is surely a cycle if ``period_upper`` is finite.
+
+        Examples
+        --------
+        >>> import numpy as np, xfts
+        >>> noise = xfts.datasets.simulate(600, 0, n_points=24, rng=0)
+        >>> wave = noise + np.cos(2 * np.pi * (noise.time / 20 - noise.x))
+        >>> found = wave.fts.dimension(rng=0).fts.oscillations(rng=0)
+        >>> found.period.values.round()
+        array([20.])
+        """
+        fit = self._checked("oscillations", FITS)
+        return oscillations.oscillations(fit, n_modes, coverage, rng)
+
+    def unfold(self) -> xr.Dataset:
+        """Return folded curves, or their forecast or backtest, as one long series again.
+
+        Each variable is treated as in :meth:`DataArrayAccessor.unfold`. One with a value for each
+        period is repeated within it, and one that lies along the curve alone is left out.
+        """
+        return unfold.unfold(self._dataset)
 
     def threshold(
         self,
@@ -103,7 +137,7 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         >>> smooth.dims
         ('time', 'month')
         """
-        return wavelets.threshold(self._checked("threshold", ["wavelet"]), value, mode)
+        return wavelets.threshold(self._checked("threshold", (WAVELET,)), value, mode)
 
     def reconstruct(self, n_modes: int | None = None) -> Any:
         """Return the curves that a wavelet Dataset or a fit stands for.
@@ -124,12 +158,10 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         >>> bool(abs(rebuilt - curves).max() < 1e-9)
         True
         """
-        kind = kind_of(
-            self._dataset, "reconstruct", [*_FITS, "wavelet"] if n_modes is None else _FITS
-        )
-        if kind == "wavelet":
+        kind = kind_of(self._dataset, "reconstruct", (*FITS, WAVELET) if n_modes is None else FITS)
+        if kind is WAVELET:
             return wavelets.reconstruct(self._dataset)
-        return (fits if kind == "fit" else joint_fits).reconstruct(self._dataset, n_modes)
+        return (fits if kind is FIT else joint_fits).reconstruct(self._dataset, n_modes)
 
     def transform(
         self, curves: Any, *, missing: Missing = "warn", outliers: OutlierRule = "warn"
@@ -151,7 +183,7 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         >>> dict(fit.fts.transform(curves.sel(time=slice("2000", None))).sizes)
         {'time': 11, 'mode': 2}
         """
-        if kind_of(self._dataset, "transform", _FITS) == "fit":
+        if kind_of(self._dataset, "transform", FITS) is FIT:
             return fits.transform(self._dataset, curves, missing, outliers)
         return joint_fits.transform(self._dataset, curves, missing, outliers)
 
@@ -161,9 +193,10 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         - A fit, also a joint one: each mode's strength and verdict, the mean, and a row for each
           leading mode with its scores. Takes ``n_modes=`` and ``fig=``, and returns the figure.
           A test of a grid of series gives maps of their dimensions.
-        - A forecast: the curves after their recent past, with the band. Takes ``ax=``, and
+        - A forecast: the curves after their recent past, with the band, a fan of any quantiles
+          and a few of any scenarios. Takes ``ax=``, and
           returns the line. A field gives maps, and their axes.
-        - A backtest or a change point: takes ``fig=``, and returns the figure.
+        - A backtest, a change point or oscillations: takes ``fig=``, and returns the figure.
         - An autocorrelation: takes ``ax=``, and returns the axes.
         - A wavelet Dataset: each coefficient's size over time, by level. Takes ``ax=``, and
           returns the mesh.
@@ -171,12 +204,12 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         All but the last take ``figsize=``. Maps take ``projection=`` (one of cartopy's) and
         ``cbar_kwargs=``, and pass other keywords such as ``cmap=`` and ``vmax=`` to ``pcolormesh``.
         """
-        module, name = _PICTURES[kind_of(self._dataset, "plot", _PICTURES)]
+        module, name = kind_of(self._dataset, "plot").picture
         return getattr(_plot.module(module), name)(self._dataset, **kwargs)
 
     def plot_eigenvalues(self, *, ax: Any = None) -> Any:
         """Draw a fit's eigenvalues and strengths, with each test's verdict; return the axes."""
-        return _plot.module("fit").eigenvalues(self._checked("plot_eigenvalues", _FITS), ax)
+        return _plot.module("fit").eigenvalues(self._checked("plot_eigenvalues", FITS), ax)
 
     def plot_eigenfunctions(
         self, n_modes: int | None = None, *, ax: Any = None, **kwargs: Any
@@ -185,10 +218,10 @@ class DatasetAccessor(Analyses[xr.Dataset]):
 
         Curves take two axes: the mean, then the modes. A field takes one map for each. The mean
         of anomalies is hidden. With ``standard_errors``, a band shows the 90% interval, and on a
-        map, dots mark where it holds zero. ``n_modes`` defaults to the relevant dimension, between
+        map, dots mark where it leaves out zero. ``n_modes`` defaults to the relevant dimension, between
         one and four. Other keywords are those of :meth:`plot`.
         """
-        fit = self._checked("plot_eigenfunctions", _FITS)
+        fit = self._checked("plot_eigenfunctions", FITS)
         return _plot.module("fit").eigenfunctions(fit, n_modes, ax, kwargs)
 
     def plot_scores(self, n_modes: int | None = None, *, ax: Any = None) -> Any:
@@ -197,4 +230,4 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         ``ax`` is one axes for each mode, or a single one, which becomes the top row of its place.
         It is returned.
         """
-        return _plot.module("fit").scores(self._checked("plot_scores", _FITS), n_modes, ax)
+        return _plot.module("fit").scores(self._checked("plot_scores", FITS), n_modes, ax)

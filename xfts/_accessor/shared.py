@@ -72,23 +72,26 @@ class Analyses(Generic[Curves]):
     ) -> Curves:
         """Remove the mean, a trend and the cycles of the calendar, by least squares at each point.
 
-        A trend or a cycle counts as dynamics, and would take the leading modes. Holes stay holes.
+        A trend or a cycle counts as dynamics, and would take the leading modes. Each cycle is made
+        as fine as its turns agree on. Holes stay holes, and outliers do not move the fit.
 
         Parameters
         ----------
         remove : str or tuple of str
-            Any of ``"trend"`` (a straight line), ``"year"`` (a mean for each month, or four
-            harmonics for finer steps), ``"week"`` (a mean for each weekday) and ``"day"`` (up to
-            twelve harmonics). By default, each that the series can resolve.
+            Any of ``"trend"`` (a straight line), ``"year"`` (a mean for each month, or for finer
+            steps four harmonics or more), ``"week"`` (a mean for each weekday) and ``"day"``
+            (twelve harmonics or more, which may change through the year and the week). By default,
+            each that the series can resolve, but the week only where the data shows one.
         base : slice, optional
-            The times to fit them on, such as ``slice("1991", "2020")``.
+            The times to fit them on, such as ``slice("1991", "2020")``. A trend is left out if the
+            base is too short to carry it through the series.
         time : str, optional
             The time dimension, as in :meth:`eigen`.
 
         Returns
         -------
         DataArray or Dataset
-            The attribute ``xfts_removed`` lists the terms. It is lazy if the data is.
+            The attribute ``xfts_removed`` lists the terms that were tried. It is lazy if the data is.
 
         Examples
         --------
@@ -113,6 +116,8 @@ class Analyses(Generic[Curves]):
         outliers: OutlierRule = "warn",
         standard_errors: bool = False,
         standardize: bool = True,
+        whiten: bool = False,
+        pool: DimLike = None,
         progress: bool = False,
     ) -> xr.Dataset:
         """Find the modes that carry the curves' dynamics.
@@ -124,8 +129,9 @@ class Analyses(Generic[Curves]):
         Parameters
         ----------
         lags : int or iterable of int, optional
-            An integer ``p`` for lags 1 to ``p``, or the lags themselves. The default is 5. For
-            curves from ``aggregate(window)``, the default lags start at ``len(window)``.
+            An integer ``p`` for lags 1 to ``p``, or the lags themselves. The default is those of
+            1 to 5 that have pairs of curves. For curves from ``aggregate(window)``, the default
+            lags start at ``len(window)``.
         n_modes : int
             How many modes to return. There are fewer if the data has fewer points or curves.
         aggregate : sequence of float, optional
@@ -138,8 +144,8 @@ class Analyses(Generic[Curves]):
             one. Any remaining dimensions are separate series, each analysed alone.
         weights : DataArray or "area", optional
             Quadrature weights. They replace the default, which is the cell widths. ``"area"`` is
-            the cell widths times the cosine of latitude. A wavelet Dataset has its own ``time``,
-            ``dim`` and ``weights``.
+            the cells' areas on the globe. A wavelet Dataset has its own ``time``, ``dim`` and
+            ``weights``.
         missing : {"warn", "raise", "ignore"}
             What to do on finding filled points or absent curves. Lazy results never warn.
         outliers : {"warn", "mask", "raise", "ignore"}
@@ -150,6 +156,13 @@ class Analyses(Generic[Curves]):
             One that is not mixes freely with them, and its standard errors mean little.
         standardize : bool
             For a Dataset of several variables: scale each to unit total variance first.
+        whiten : bool
+            Seek the modes with the loudest directions of variance damped. They are better where a
+            test says that the plain ones are ``tilted``, and a little worse where the modes are
+            themselves the loudest. Their ``eigenvalues`` need not descend.
+        pool : str or tuple of str, optional
+            Dimensions whose entries are runs of one process, such as ensemble members. They give
+            one fit with one mean, and no pair of curves joins two runs. NaN pads shorter runs.
         progress : bool
             Show a progress bar for in-memory data. For lazy data, use dask's own.
 
@@ -178,6 +191,8 @@ class Analyses(Generic[Curves]):
             outliers=outliers,
             standard_errors=standard_errors,
             standardize=standardize,
+            whiten=whiten,
+            pool=pool,
             progress=progress,
         )
         return self._fit("eigen", request)
@@ -201,6 +216,8 @@ class Analyses(Generic[Curves]):
         outliers: OutlierRule = "warn",
         standard_errors: bool = False,
         standardize: bool = True,
+        whiten: bool = False,
+        pool: DimLike = None,
         batch_size: int | None = None,
         progress: bool = False,
     ) -> xr.Dataset:
@@ -212,10 +229,11 @@ class Analyses(Generic[Curves]):
         Parameters
         ----------
         method : str
-            ``"auto"`` chooses between ``"multiplier"`` and ``"wild"`` for each test; all three
-            allow the noise's variance to change over time. The four bootstraps of Fonseca and
-            Pinheiro are ``"ordinary"``, ``"thresholded"``, ``"thresholded_residual"`` and
-            ``"wavestrap"``. To choose their wavelet, call this on ``decompose(wavelet)``.
+            ``"auto"`` runs the ``"multiplier"`` test in two metrics, and ``"wild"`` where noise
+            swamps the modes; all three allow the noise's variance to change over time. The four
+            bootstraps of Fonseca and Pinheiro are ``"ordinary"``, ``"thresholded"``,
+            ``"thresholded_residual"`` and ``"wavestrap"``. To choose their wavelet, call this on
+            ``decompose(wavelet)``.
         alpha : float
             A test rejects when its p-value is at most this.
         n_resamples : int
@@ -271,6 +289,8 @@ class Analyses(Generic[Curves]):
             outliers=outliers,
             standard_errors=standard_errors,
             standardize=standardize,
+            whiten=whiten,
+            pool=pool,
             progress=progress,
             test=test,
         )

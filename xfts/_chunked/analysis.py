@@ -1,28 +1,44 @@
-"""The analysis of (series, time, point) data: at once or as a graph, alone or in groups."""
+"""The one driver of every call that analyses whole series of (series, time, point) data.
+
+Many small series go to tasks in groups, and through each task in stacks. Any other series has
+steps of its own, over its tiles. Either way the steps run at once, or become a dask graph.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from uuid import uuid4
 
 import numpy as np
 
+from xfts._chunked import plan as plans
 from xfts._chunked.engine.chunks import Data, Index, even_chunks, is_lazy, slices
-from xfts._chunked.engine.limits import MAX_TASKS, check_graph
+from xfts._chunked.engine.limits import check_graph
 from xfts._chunked.engine.reading import Source, cut
-from xfts._chunked.engine.runner import Blocks, Graph, Ref, Runner, computed
+from xfts._chunked.engine.runner import Blocks, Graph, Ref, Runner, computed, results
 from xfts._chunked.needs import check_plan
-from xfts._chunked.plan import TILE_VALUES, Plan, tile_growth
+from xfts._chunked.plan import Plan
 from xfts._chunked.series import Tiles
-from xfts._chunked.variables import Variable, Variables, blocks_of_groups
+from xfts._chunked.stacks import Stack, stack_size, stacks
+from xfts._chunked.survey import survey_variables
+from xfts._chunked.table import Variable, Variables, blocks_of_groups
 from xfts._core.arrays import Array
+from xfts._core.curves.survey import Survey, checked_weights
 from xfts._core.threads import single_blas_thread
 
-# Up to this many series, each spreads its own replicates over the workers.
-FEW_SERIES = 4
+FEW_SERIES = 4  # Up to this many series, each spreads its own replicates over the workers.
+# Many series make at least four groups, so that threads can share them, and sixteen once each
+# group can still fill its stacks.
+_FEWEST_GROUPS, _ENOUGH_GROUPS, _FULL_GROUP = 4, 16, 128
+_SMALL_VALUES = 2**20  # BLAS threads only slow down the products of a smaller series.
+# Values times replicates below which a graph costs more than it gains: if all are refitted, and
+# for the default test, which seldom refits.
+_LIGHT_REFITS, _LIGHT_DEFAULT = 2**23, 2**28
 _FEWER_SERIES = "Analyse the series in parts, as with .isel(), and save each part's result."
 
+ALONE = "alone"  # Among a stack's variables, the flags of any series that need steps of their own.
 Parts = dict[str, list[Ref[Variables]]]
 
 
@@ -30,85 +46,137 @@ Parts = dict[str, list[Ref[Variables]]]
 class Analysis:
     """What a call does with each series.
 
-    ``steps(tiles, stream)`` gives the parts that the ``table`` names: each whole, or if it is in
-    ``by_stretch``, in a piece for each stretch. ``together`` may do many series faster.
+    ``steps(tiles)`` gives the parts that the ``table`` names. Each is whole, unless it is in
+    ``by_stretch`` or ``by_region``: then it comes in pieces along its first axis or its last.
+    ``of_stack`` gives the same variables for ``stack_size(plan)`` small series at once; that is
+    zero where it cannot. If ``only_stacks``, even a single small series takes that way.
     """
 
     name: str
     table: Callable[[Plan], dict[str, Variable]]
-    steps: Callable[[Tiles, int], Parts]
+    steps: Callable[[Tiles], Parts]
+    of_stack: Callable[[Stack], Variables]
+    stack_size: Callable[[Plan], int] = stack_size
     by_stretch: tuple[str, ...] = ()
-    together: Callable[[Array, Array, Array, Plan], Variables] | None = None
+    by_region: tuple[str, ...] = ()
+    only_stacks: bool = False
+    check: Callable[[Plan, int, bool], None] = check_plan
 
     def run(
-        self, data: Data, weights: Data, streams: Array, plan: Plan, *, progress: bool = False
+        self,
+        data: Data,
+        weights: Data,
+        streams: Array,
+        plan: Plan,
+        inputs: Sequence[Data] = (),
+        *,
+        progress: bool = False,
     ) -> dict[str, Data]:
         """Return the result's variables, each with a first axis for the series.
 
-        ``weights`` are (series, point), and ``streams`` numbers the series' random streams.
-        The result is lazy if the data is.
+        ``weights`` are (series, point), and ``streams`` numbers the series' random streams. An
+        input's first axis has an entry for each series, or one for all. The result is lazy if the
+        data or an input is.
         """
-        lazy, n_series = is_lazy(data), len(data)
-        check_plan(plan, n_series, lazy=lazy)
-        if not lazy and not progress and n_series == 1 and _is_light(plan):
-            # Threads only slow down the small products that a test is made of.
-            small = plan.settings.bootstrap is not None and data.size < 2**20
+        lazy, n_series = any(map(is_lazy, [data, *inputs])), len(data)
+        self.check(plan, n_series, lazy)
+        stacked = self.only_stacks and self.stack_size(plan) > 0
+        if not lazy and n_series == 1 and (stacked or (not progress and _is_light(plan))):
+            small = data.size < _SMALL_VALUES and (stacked or plan.settings.bootstrap is not None)
+            way = self._of_group if stacked else self._at_once
             with single_blas_thread() if small else nullcontext():
-                return dict(self.at_once(data, weights, streams, plan))
+                arrays = [np.asarray(each) for each in inputs]
+                return dict(way(np.asarray(data), np.asarray(weights), streams, arrays, plan))
 
-        run = (
-            Graph(self.name, data, weights, streams, plan.identity) if lazy else Graph(uuid4().hex)
-        )
-        if n_series > FEW_SERIES and math.prod(data.shape[1:]) <= 2 * TILE_VALUES:
-            blocks = self._in_groups(run, data, weights, streams, plan)
-        else:
-            blocks = self._one_by_one(run, data, weights, streams, plan)
-        arrays = run.arrays(blocks)
-        return arrays if lazy else computed(arrays, progress=progress)
-
-    def at_once(self, data: Data, weights: Data, streams: Array, plan: Plan) -> Variables:
-        """Analyse series that are in memory, one after another."""
-        run = Runner()
-        found = run.arrays(self._one_by_one(run, data, weights, streams, plan))
-        return {name: np.asarray(values) for name, values in found.items()}
+        identity = self.name, data, weights, streams, inputs, plan.identity
+        run = Graph(*identity) if lazy else Graph(uuid4().hex)
+        fits_a_task = math.prod(data.shape[1:]) <= 2 * plans.TILE_VALUES
+        in_groups = stacked or (n_series > FEW_SERIES and fits_a_task)
+        route = self._in_groups if in_groups else self._one_by_one
+        found = run.arrays(route(run, data, weights, streams, inputs, plan))
+        return found if lazy else computed(found, progress=progress)
 
     def _in_groups(
-        self, run: Graph, data: Data, weights: Data, streams: Array, plan: Plan
+        self,
+        run: Runner,
+        data: Data,
+        weights: Data,
+        streams: Array,
+        inputs: Sequence[Data],
+        plan: Plan,
     ) -> dict[str, Blocks]:
         """Analyse whole series in each task."""
-        table = self.table(plan)
+        table, n_series = self.table(plan), len(data)
         each = math.prod(data.shape[1:]) + sum(math.prod(v.shape) for v in table.values())
-        most = tile_growth(len(data) * each) * TILE_VALUES // (2 * each)
-        if 2 * len(table) * len(data) > most * MAX_TASKS:  # Larger groups, rather than a refusal.
-            most *= 2
-        groups = even_chunks(len(data), min(most, max(len(data) // 16, min(len(data) // 4, 128))))
+        each += sum(math.prod(own.shape[1:]) for own in inputs if len(own) > 1)
+        most = plans.tile_growth(n_series * each) * plans.TILE_VALUES // (2 * each)
+        even = max(n_series // _ENOUGH_GROUPS, min(n_series // _FEWEST_GROUPS, _FULL_GROUP))
+        groups = even_chunks(n_series, min(most, even))
         check_graph(2 * len(groups) * len(table), _FEWER_SERIES)
         members, shared = slices(groups), run.share("plan", plan)
-        source = Source(data, (groups, *((size,) for size in data.shape[1:])))
-        by_group, step = cut(run, weights, (groups,)), self.together or self.at_once
+        own_weights, own_inputs = cut(run, weights, (groups,)), _by_group(run, inputs, groups)
 
         def visit(tile: Ref[Array], at: Index) -> Ref[Variables]:
-            own = by_group[at[0]].result, streams[members[at[0]]]
-            return run.on_tile("analyse-series", step, tile.result, *own, shared.result)
+            own = own_weights[at[0]].result, streams[members[at[0]]], own_inputs[at[0]]
+            return run.on_tile("analyse-series", self._of_group, tile.result, *own, shared.result)
 
+        source = Source(data, (groups, *((size,) for size in data.shape[1:])))
         found = source.scan(run, visit, after=None)
         return blocks_of_groups(run, list(found.values()), table, groups)
 
+    def _of_group(
+        self, data: Array, weights: Array, streams: Array, inputs: list[Array], plan: Plan
+    ) -> Variables:
+        """Analyse series that are in memory: in stacks where that can be done."""
+        if not (size := self.stack_size(plan)):
+            return self._at_once(data, weights, streams, inputs, plan)
+        out = {name: variable.missing(len(data)) for name, variable in self.table(plan).items()}
+
+        def put(places: Array | slice, found: Variables) -> None:
+            for name in found.keys() & out.keys():
+                out[name][places] = found[name]
+
+        survey = Survey.of_whole(data, checked_weights(weights), plan.checks.outliers)
+        put(slice(None), survey_variables(survey, plan.checks))
+        for places, stack in stacks(plan, data, survey, streams, inputs, size):
+            put(places, found := self.of_stack(stack))
+            if ALONE in found and (some := places[found[ALONE]]).size:
+                put(some, self._at_once(data[some], weights[some], streams[some], [], plan))
+        return out
+
+    def _at_once(
+        self, data: Array, weights: Array, streams: Array, inputs: list[Array], plan: Plan
+    ) -> Variables:
+        """Analyse series that are in memory, one after another."""
+        run = Runner()
+        found = run.arrays(self._one_by_one(run, data, weights, streams, inputs, plan))
+        return {name: np.asarray(values) for name, values in found.items()}
+
     def _one_by_one(
-        self, run: Runner, data: Data, weights: Data, streams: Array, plan: Plan
+        self,
+        run: Runner,
+        data: Data,
+        weights: Data,
+        streams: Array,
+        inputs: Sequence[Data],
+        plan: Plan,
     ) -> dict[str, Blocks]:
         """Analyse each series in steps of its own."""
         table, each, blocks, pieces = self.table(plan), (1,) * len(data), {}, {}
         for name, variable in table.items():
             chunks: list[Index] = [(size,) for size in variable.shape]
-            pieces[name] = [variable]
             if variable.part in self.by_stretch:
-                chunks[0], rest = plan.chunks[0], variable.shape[1:]
-                pieces[name] = [Variable(variable.part, (rows, *rest)) for rows in chunks[0]]
+                chunks[0] = plan.chunks[0]
+            if variable.part in self.by_region:
+                chunks[-1] = plan.chunks[1]
+            pieces[name] = [replace(variable, shape=shape) for shape in product(*chunks)]
             blocks[name] = Blocks([], (each, *chunks), variable.dtype)
-        for index, own_weights in enumerate(cut(run, weights, (each,))):
-            tiles = Tiles(run, data[index : index + 1], own_weights, plan)
-            parts = {"survey": [tiles.holes]} | self.steps(tiles, int(streams[index]))
+
+        own = zip(cut(run, weights, (each,)), _by_group(run, inputs, each), strict=True)
+        for index, (own_weights, own_inputs) in enumerate(own):
+            series = data[index : index + 1]
+            tiles = Tiles(run, series, own_weights, plan, int(streams[index]), own_inputs)
+            parts = {"survey": [tiles.holes]} | self.steps(tiles)
             for name, variable in table.items():
                 for piece, part in zip(pieces[name], parts[variable.part], strict=True):
                     ref = run.always("collect", piece.of, name, part.result, tiles.series.result)
@@ -118,13 +186,21 @@ class Analysis:
         return blocks
 
 
+def _by_group(run: Runner, inputs: Sequence[Data], groups: Index) -> list[list[Array]]:
+    """Return each group's inputs."""
+    parts = [
+        cut(run, each, ((1,),)) * len(groups) if len(each) == 1 else cut(run, each, (groups,))
+        for each in inputs
+    ]
+    return [results(each[group] for each in parts) for group in range(len(groups))]
+
+
 def _is_light(plan: Plan) -> bool:
-    """Whether the work is too small, or too serial, to gain from a graph."""
+    """Whether one series' work is too small, or too serial, to gain from a graph."""
     bootstrap, values = plan.settings.bootstrap, plan.n_rows * plan.grid.size
     refits = bootstrap is not None and bootstrap.always_refits
-    if values > 2**20 and not refits:  # Large products, which BLAS spreads over the cores.
-        return values <= 2 * TILE_VALUES or (plan.short and plan.grid.size <= 2 * plan.length)
+    if values > _SMALL_VALUES and not refits:  # Large products, which BLAS spreads over the cores.
+        return values <= 2 * plans.TILE_VALUES or (plan.short and plan.grid.size <= 2 * plan.length)
     if bootstrap is None or not (refits or plan.may_refit):
         return True
-    # The default test seldom refits, so a graph would mostly be paid for in vain.
-    return values * bootstrap.n_resamples < (2**23 if refits else 2**28)
+    return values * bootstrap.n_resamples < (_LIGHT_REFITS if refits else _LIGHT_DEFAULT)

@@ -1,53 +1,55 @@
-"""The steps of ``acf`` for one series."""
+"""``acf``: the steps for one series, and the same for a stack."""
 
 import numpy as np
 
 from xfts._chunked import variables
 from xfts._chunked.analysis import Analysis, Parts
 from xfts._chunked.plan import Plan
-from xfts._chunked.replicates import candidates
-from xfts._chunked.series import Series, Tiles
+from xfts._chunked.series import Series, Tiles, candidates_of
 from xfts._chunked.spaces import make_space
-from xfts._chunked.variables import Variable, Variables
+from xfts._chunked.stacks import Stack
+from xfts._chunked.survey import survey_table
+from xfts._chunked.table import Variable, Variables
 from xfts._core.arrays import Array
-from xfts._core.inference.autocorrelation import autocorrelations, squared_norms
-from xfts._core.inference.schemes import Stream
+from xfts._core.inference.autocorrelation import autocorrelations
+from xfts._core.modes.blocks import BLOCKS
 from xfts._core.modes.model import Model
-from xfts._core.modes.sums import BLOCKS
-from xfts._core.settings import Bootstrap
 
 
 def _table(plan: Plan) -> dict[str, Variable]:
     by_lag = Variable("test", (len(plan.settings.kernel.lags),))
     own = dict.fromkeys(["acf", "bound", "pvalue"], by_lag)
-    return variables.survey_table(plan) | own | {"variance_kept": Variable("variance")}
+    return survey_table(plan.grid.size) | own | {"variance_kept": Variable("variance")}
 
 
-def _steps(tiles: Tiles, stream: int) -> Parts:
-    run, series, bootstrap = tiles.run, tiles.series.result, tiles.plan.settings.bootstrap
-    assert bootstrap is not None
-    space, plan = make_space(tiles, None), run.share("plan", tiles.plan).result
+def _steps(tiles: Tiles) -> Parts:
+    run, space = tiles.run, make_space(tiles, None)
     model = space.model(BLOCKS if space.keeps_blocks else 1)
     variance, tested = space.variance(model).result, space.narrowed(model)[1].result
-    own = Stream(bootstrap.seed, stream), bootstrap
+    own = tiles.series.result, tiles.shared_plan.result, tiles.stream
     return {
-        "test": [run.call("acf", _test, model.result, tested, variance, series, plan, *own)],
+        "test": [run.call("acf", _test, model.result, tested, variance, *own)],
         "variance": [run.call("variance", variables.variance_kept, tested, variance)],
     }
 
 
 def _test(
-    model: Model,
-    tested: Model,
-    variance: Array,
-    series: Series,
-    plan: Plan,
-    stream: Stream,
-    bootstrap: Bootstrap,
+    model: Model, tested: Model, variance: Array, series: Series, plan: Plan, stream: int
 ) -> Variables:
-    length, total = int(np.ptp(plan.whole.positions(series.survey.present))) + 1, float(variance)
-    squares, removable = squared_norms(model, length, total), candidates(series, plan)
-    return autocorrelations(tested, length, total, squares, removable, stream, bootstrap)
+    length, removable = _length(series.survey.present, plan), candidates_of(series, plan)
+    return autocorrelations(model, tested, variance, length, removable, np.array([stream]))
 
 
-ACF = Analysis("acf", _table, _steps)
+def _of_stack(stack: Stack) -> Variables:
+    model, length = stack.model(), _length(stack.present, stack.plan)
+    found = autocorrelations(model, model, model.variance, length, stack.removable, stack.streams)
+    return found | variables.variance_kept(model, model.variance)
+
+
+def _length(present: Array, plan: Plan) -> int:
+    """Return the steps from the first present curve to the last; in a pool, within the runs."""
+    positions, runs = plan.whole.positions(present), plan.settings.runs
+    return int(np.ptp(positions if runs is None else positions % runs.period)) + 1
+
+
+ACF = Analysis("acf", _table, _steps, _of_stack)

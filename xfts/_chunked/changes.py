@@ -1,6 +1,4 @@
-"""The steps of ``change_point`` for one series: its mean, its partial sums, and its dynamics."""
-
-from dataclasses import dataclass
+"""``change_point``: the steps for one series, and the same for a stack."""
 
 import numpy as np
 
@@ -8,124 +6,135 @@ from xfts._chunked import variables
 from xfts._chunked.analysis import Analysis, Parts
 from xfts._chunked.engine.runner import Ref, results
 from xfts._chunked.plan import Plan, Route, Stretch
-from xfts._chunked.series import Series, Tiles
-from xfts._chunked.spaces import Space, make_space
-from xfts._chunked.variables import Variable, Variables
-from xfts._core.arrays import Array, ratio
-from xfts._core.inference import changes
-from xfts._core.inference.changes import Change
+from xfts._chunked.series import Series, Tiles, candidates_of
+from xfts._chunked.spaces import make_space
+from xfts._chunked.stacks import Stack
+from xfts._chunked.survey import survey_table
+from xfts._chunked.table import Variable, Variables
+from xfts._core.arrays import Array, inner, ratio, squared_norms
+from xfts._core.inference.changes import Change, Search, n_factors
+from xfts._core.inference.removal import Candidates
 from xfts._core.modes.model import Model
 from xfts._core.modes.spaces import Combinations
 
 
 def _table(plan: Plan) -> dict[str, Variable]:
-    return variables.survey_table(plan) | {
-        "pvalue": Variable("test"),
-        "change_row": Variable("test"),
+    return survey_table(plan.grid.size) | {
+        **dict.fromkeys(["pvalue", "change_row", "end_row"], Variable("test")),
         "shift": Variable("shift", (plan.grid.size,)),
         "cusum": Variable("cusum", (plan.n_rows,)),
         "variance_kept": Variable("variance"),
     }
 
 
-@dataclass(frozen=True, eq=False)
-class _Cusum:
-    """A stretch's ``values`` for all its rows, and its likeliest ``change``."""
+def _steps(tiles: Tiles) -> Parts:
+    run, series, space = tiles.run, tiles.series.result, make_space(tiles, None)
+    model = space.model()
+    variance = space.variance(model).result
+    if tiles.plan.route is Route.SUBSPACE:
+        space, model = space.narrowed(model)
+    centre, eofs = (run.call("eofs", step, model.result) for step in (_centre, _eofs))
 
-    values: Array
-    change: Change
+    def project(curves: Ref[Array], _: Stretch) -> Ref[tuple[Array, Array]]:
+        return run.on_tile("components", _project, curves.result, centre.result, eofs.result)
 
+    projected = results(space.scan(project, after=run.all_of([centre, eofs])))
+    test = run.call("pvalue", _test_one, projected, series, tiles.shared_plan.result, tiles.stream)
+    carried = run.call("sum", _sums_before, projected)
+    before = {at: run.part(carried, index) for index, at in enumerate(tiles.plan.stretches)}
 
-def _steps(tiles: Tiles, stream: int) -> Parts:
-    run, series, bootstrap = tiles.run, tiles.series.result, tiles.plan.settings.bootstrap
-    assert bootstrap is not None
-    space, kept = _space(tiles)
-    totals = space.scan(lambda curves, _: run.on_tile("sum", _total, curves.result))
-    carried = run.call("sum", _carried, results(totals), series)
+    def add_up(curves: Ref[Array], at: Stretch) -> Ref[Variables]:
+        own = centre.result, before[at].result, series, at
+        return run.on_tile("partial-sums", _cusum_of_stretch, curves.result, *own)
 
-    starts = {at: run.part(carried, index) for index, at in enumerate(tiles.plan.stretches)}
-
-    def add_up(curves: Ref[Array], at: Stretch) -> Ref[_Cusum]:
-        return run.on_tile("partial-sums", _cusum, curves.result, starts[at].result, series, at)
-
-    cusums = space.scan(add_up, after=run.all_of(starts.values()))
-    change = run.total("change", [run.call("change", _change, each.result) for each in cusums])
-    values = [run.call("select", _values, each.result) for each in cusums]
-
-    def steadied(curves: Ref[Array], at: Stretch) -> Ref[Array]:
-        return run.on_tile("steady", _less_change, curves.result, change.result, series, at)
-
-    model = space.changed(steadied, after=change).model().result
-    seed = bootstrap.seed, stream
-    weights = run.call("shift", _contrast, change.result, series)
+    regions = space.combine(run.call("shift", _contrast, test.result))
     return {
-        "test": [run.call("pvalue", _test, results(values), change.result, model, series, seed)],
-        "shift": [run.call("shift", _shift, results(space.combine(weights)), series)],
-        "cusum": values,
-        "variance": [kept],
+        "test": [test],
+        "shift": [run.call("shift", _shift, results(regions), series)],
+        "cusum": space.scan(add_up, after=run.all_of(before.values())),
+        "variance": [run.call("variance", variables.variance_kept, model.result, variance)],
     }
 
 
-def _space(tiles: Tiles) -> tuple[Space, Ref[Variables]]:
-    """Return the space to test in, and the share of the variance that it holds."""
-    run, space = tiles.run, make_space(tiles, None)
-    if tiles.plan.route is not Route.SUBSPACE:
-        return space, run.call("variance", _all_variance, tiles.series.result)
-    narrow, model = space.narrowed(space.model())
-    variance = space.variance(model).result
-    return narrow, run.call("variance", variables.variance_kept, model.result, variance)
+def _of_stack(stack: Stack) -> Variables:
+    model = stack.model()
+    found = _test(
+        model.curves @ _eofs(model), stack.present, stack.removable, stack.plan, stack.streams
+    )
+    shift = inner(found["contrast"][..., None], model.curves)[:, 0]
+    found["shift"] = ratio(shift, stack.survey.root_weights, default=np.nan)
+    found["cusum"] = np.full(stack.data.shape[:2], np.nan)
+    found["cusum"][:, stack.present] = squared_norms(model.curves.cumsum(axis=1)) / model.size
+    return found | variables.variance_kept(model, model.variance)
 
 
-def _all_variance(_: Series) -> Variables:
-    return {"variance_kept": np.ones(())}
+def _centre(model: Model) -> Array:
+    return model.centre
 
 
-def _total(curves: Array) -> tuple[int, Array]:
-    return len(curves), curves.sum(axis=0)
+def _eofs(model: Model) -> Array:
+    """Return the directions to test in. Any in which the curves do not vary is zero."""
+    eofs = model.eofs(n_factors(model.size))
+    varies = eofs.values > np.asarray(model.rounding_variance)[..., None]
+    return np.asarray(eofs.vectors * varies[..., None, :])
 
 
-def _carried(totals: list[tuple[int, Array]], series: Series) -> Array:
-    """Return for each stretch the mean, and the sum of the centred curves before it."""
-    mean = np.sum([total for _, total in totals], axis=0) / series.size
-    centred = np.array([total - count * mean for count, total in totals])
-    return np.stack(np.broadcast_arrays(mean, centred.cumsum(axis=0) - centred), axis=1)
+def _project(curves: Array, centre: Array, eofs: Array) -> tuple[Array, Array]:
+    """Return a stretch's principal components, and the sum of its centred curves."""
+    return curves @ eofs - centre @ eofs, curves.sum(axis=0) - len(curves) * centre
 
 
-def _cusum(curves: Array, carried: Array, series: Series, stretch: Stretch) -> _Cusum:
-    present, (mean, before) = series.survey.present[stretch.rows], carried
-    values, first = np.full(present.size, np.nan), series.n_before(stretch)
-    values[present], change = changes.partial_sums(curves - mean, before, first, series.size)
-    return _Cusum(values, change)
+def _sums_before(projected: list[tuple[Array, Array]]) -> Array:
+    sums = np.array([total for _, total in projected])
+    return np.asarray(sums.cumsum(axis=0) - sums)
 
 
-def _change(cusum: _Cusum) -> Change:
-    return cusum.change
+def _cusum_of_stretch(
+    curves: Array, centre: Array, before: Array, series: Series, stretch: Stretch
+) -> Variables:
+    present = series.survey.present[stretch.rows]
+    values = np.full(present.size, np.nan)
+    values[present] = squared_norms((curves - centre).cumsum(axis=0) + before) / series.size
+    return {"cusum": values}
 
 
-def _values(cusum: _Cusum) -> Variables:
-    return {"cusum": cusum.values}
-
-
-def _less_change(curves: Array, change: Change, series: Series, stretch: Stretch) -> Array:
-    after = series.n_before(stretch) + np.arange(len(curves)) >= change.n_before
-    steady: Array = curves - np.outer(after - 1 + change.n_before / series.size, change.shift)
-    return steady
+def _test_one(
+    projected: list[tuple[Array, Array]], series: Series, plan: Plan, stream: int
+) -> Variables:
+    components = np.vstack([each for each, _ in projected])[None]
+    removable = candidates_of(series, plan)
+    found = _test(components, series.survey.present, removable, plan, np.array([stream]))
+    return {name: values[0] for name, values in found.items()}
 
 
 def _test(
-    values: list[Variables], change: Change, model: Model, series: Series, seed: tuple[int, int]
+    components: Array, present: Array, removable: Candidates | None, plan: Plan, streams: Array
 ) -> Variables:
-    statistic = sum(np.nansum(each["cusum"]) for each in values) / series.size
-    return {
-        "pvalue": np.array(changes.pvalue(statistic, model, np.random.default_rng(seed))),
-        "change_row": np.flatnonzero(series.survey.present)[change.n_before],
+    """Test each series' components (series, curve, component), which have the same calendar."""
+    assert plan.settings.bootstrap is not None
+    rows, positions = np.flatnonzero(present), plan.whole.positions(present)
+    findings = removable.find(components) if removable else [None] * len(components)
+    searches = {
+        each: Search(
+            removable.removed_terms(each) if removable and each else np.empty((rows.size, 0)),
+            positions,
+        )
+        for each in set(findings)
     }
+    found = []
+    for own, finding, stream in zip(components, findings, streams.tolist(), strict=True):
+        pvalue, change, search = 1.0, Change(1, None), searches[finding]
+        if (own := own[:, own.any(axis=0)]).size:
+            generator = np.random.default_rng((plan.settings.bootstrap.seed, stream))
+            pvalue, change = search.test(own, generator)
+        end = np.nan if change.stop is None else rows[change.stop]
+        found.append((pvalue, rows[change.start], end, search.contrast(change)))
+    names = "pvalue", "change_row", "end_row", "contrast"
+    return dict(zip(names, map(np.array, zip(*found, strict=True)), strict=True))
 
 
-def _contrast(change: Change, series: Series) -> Array:
-    """Return the weights that take the mean before the change from the mean after it."""
-    after = np.arange(series.size)[:, None] >= change.n_before
-    return np.where(after, 1 / (series.size - change.n_before), -1 / change.n_before)
+def _contrast(test: Variables) -> Array:
+    return test["contrast"][:, None]
 
 
 def _shift(regions: list[Combinations], series: Series) -> Variables:
@@ -133,4 +142,4 @@ def _shift(regions: list[Combinations], series: Series) -> Variables:
     return {"shift": ratio(weighted, series.survey.root_weights, default=np.nan)}
 
 
-CHANGE_POINT = Analysis("change-point", _table, _steps, by_stretch=("cusum",))
+CHANGE_POINT = Analysis("change-point", _table, _steps, _of_stack, by_stretch=("cusum",))

@@ -7,13 +7,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from xfts._chunked.engine.chunks import Chunks, Data, Index, even_chunks, is_lazy, slices
+from xfts._chunked import plan
+from xfts._chunked.engine.chunks import Chunks, Data, Index, even_chunks, is_lazy
 from xfts._chunked.engine.limits import require_memory
 from xfts._chunked.engine.reading import Source, cut
 from xfts._chunked.engine.runner import Blocks, Graph, Ref, Runner, results
-from xfts._chunked.plan import TILE_VALUES
+from xfts._chunked.survey import Checks, survey_pass, survey_table, survey_variables
+from xfts._chunked.table import Variable, Variables, blocks_of_groups
 from xfts._core.arrays import Array
-from xfts._core.curves.outliers import Outliers, find
+from xfts._core.curves.survey import Survey
 
 Step = Callable[..., Array]
 
@@ -28,28 +30,30 @@ class Curves:
 
     def __init__(self, data: Data, width: int = 0, *, again: bool = False) -> None:
         n_series, n_rows, size = data.shape
-        curves = max(TILE_VALUES // max(size, width), 1)
-        # Series that are stored side by side are best read side by side.
-        together = int(data.chunksize[0]) if is_lazy(data) else 1
-        self._groups = even_chunks(n_series, max(curves // n_rows, min(together, curves // 64)))
-        self._rows = even_chunks(n_rows, curves // self._groups[0])
+        curves = max(plan.TILE_VALUES // max(size, width), 1)
+        # Outliers are found within a tile, so a series' rows are cut by its shape alone.
+        self._groups, self._rows = (
+            even_chunks(n_series, curves // n_rows),
+            even_chunks(n_rows, curves),
+        )
         self._data, self._again = data, again
         self._source = Source(data, (self._groups, self._rows, (size,)), again=again)
         self._graph: Graph | None = None
 
-    @property
-    def is_lazy(self) -> bool:
-        """Whether the data is a dask array."""
-        return is_lazy(self._data)
+    def survey(self, weights: Data, checks: Checks, *, keep_mask: bool = False) -> dict[str, Data]:
+        """Return the survey's variables, each series' rough ``mean``, and its ``screen``.
 
-    def worst_outliers(self, weights: Array) -> Array:
-        """Return the size, value, row and point of each in-memory series' worst outlier."""
-        found = []
-        for curves, own in zip(np.asarray(self._data), weights, strict=True):
-            tiles = ((curves[rows], rows.start) for rows in slices(self._rows))
-            worst = sum((Outliers.at(find(t, own), t, start) for t, start in tiles), Outliers())
-            found.append([worst.size, worst.value, worst.row, worst.point])
-        return np.array(found)
+        They all depend on the checks, so that no lazy result that uses one can skip those.
+        """
+        run, size = (
+            self._runner("survey", Survey.of, [weights], checks, keep_mask),
+            weights.shape[1],
+        )
+        by_group = cut(run, weights, (self._groups,))
+        surveys = survey_pass(run, self._source, by_group, checks.outliers, keep_mask=keep_mask)
+        found = [run.call("count-holes", _surveyed, each.result, checks) for each in surveys]
+        table = survey_table(size) | dict.fromkeys(["mean", "screen"], Variable("survey", (size,)))
+        return run.arrays(blocks_of_groups(run, found, table, self._groups))
 
     def map(
         self,
@@ -84,10 +88,10 @@ class Curves:
         ]
         return _join(run, name, refs, (self._groups, *((size,) for size in shape)))
 
-    def _runner(self, name: str, step: Step, arrays: Sequence[Data]) -> Runner:
+    def _runner(self, name: str, step: object, arrays: Sequence[Data], *settings: object) -> Runner:
         if not any(map(is_lazy, [self._data, *arrays])):
             return Runner()
-        tiling = self._groups, self._rows, self._again
+        tiling = self._groups, self._rows, self._again, plan.fields_of(settings)
         self._graph = Graph(name, step, self._data, arrays, tiling, earlier=self._graph)
         return self._graph
 
@@ -107,6 +111,10 @@ class Curves:
             return run.on_tile(name, _each_series, tile.result, step, *results(own))
 
         return self._source.scan(run, visit, after)
+
+
+def _surveyed(survey: Survey, checks: Checks) -> Variables:
+    return survey_variables(survey, checks) | {"mean": survey.shift, "screen": survey.screen}
 
 
 def map_series(name: str, step: Step, arrays: Sequence[Data], shape: Index) -> Data:

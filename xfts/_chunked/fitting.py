@@ -1,47 +1,51 @@
-"""The steps of ``eigen`` and ``dimension`` for one series."""
+"""``eigen`` and ``dimension``: the steps for one series, and the same for a stack."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from xfts._chunked import variables
-from xfts._chunked.analysis import Analysis, Parts
+from xfts._chunked import stacks, variables
+from xfts._chunked.analysis import ALONE, Analysis, Parts
 from xfts._chunked.engine.runner import Ref
 from xfts._chunked.plan import Plan, Stretch
 from xfts._chunked.series import Series, Tiles
 from xfts._chunked.spaces import Space, make_space
-from xfts._chunked.stacks import analyse_stacks, stack_size
+from xfts._chunked.table import Variables
 from xfts._chunked.trials import run_tests
-from xfts._chunked.variables import Variables
 from xfts._core.arrays import Array
-from xfts._core.inference.relevance import Jackknife, shares
+from xfts._core.inference.allowance import Allowance
+from xfts._core.inference.jackknife import Jackknife
+from xfts._core.inference.relevance import relevance, shares
+from xfts._core.inference.sequential import Noise, conclude
+from xfts._core.inference.tester import trials_of_stack
+from xfts._core.modes.blocks import BLOCKS, GROUPS
 from xfts._core.modes.model import Model
-from xfts._core.modes.sums import BLOCKS, GROUPS
+from xfts._core.modes.spaces import OnPoints
 
 
-def _steps(tiles: Tiles, stream: int) -> Parts:
+def _steps(tiles: Tiles) -> Parts:
     run, settings, series = tiles.run, tiles.plan.settings, tiles.series.result
     bootstrap = settings.bootstrap
     denoises = bootstrap is not None and bootstrap.scheme.thresholds_curves
     space = make_space(tiles, settings.wavelet if denoises else None)
     in_blocks = space.keeps_blocks and (bootstrap is not None or settings.standard_errors)
     tested = model = space.model(BLOCKS if in_blocks else 1)
-    on_points, variance = space.on_points(model), space.variance(model).result
-    errors = space.errors(model).result
+    shown = run.call("whiten", Model.shown, model.result) if settings.whiten else model
+    on_points, variance = space.on_points(shown), space.variance(model).result
+    errors, survey = space.errors(shown).result, tiles.survey.result
     parts = {
-        "spectrum": run.call("eigenvalues", variables.spectrum, model.result, errors),
-        "shares": run.call("shares", shares, model.result, variance),
-        "functions": run.call("eigenfunctions", variables.functions, on_points.result, series),
+        "spectrum": run.call("eigenvalues", variables.spectrum, shown.result, errors),
+        "shares": run.call("shares", shares, shown.result, variance),
+        "functions": run.call("eigenfunctions", variables.functions, on_points.result, survey),
     }
     if bootstrap is not None:
-        verdict = run_tests(space, model, on_points, bootstrap, stream)
-        tested, parts["test"] = verdict.tested, verdict.variables
-        known = verdict.blocks.result, parts["shares"].result, verdict.variables.result
-        parts["relevance"] = run.call("relevance", variables.relevant, *known, bootstrap)
+        parts["test"], tested, blocks = run_tests(space, model, on_points, bootstrap)
+        known = blocks.result, parts["shares"].result, parts["test"].result
+        parts["relevance"] = run.call("relevance", variables.relevant, *known)
     parts["variance"] = run.call("variance", variables.variance_kept, tested.result, variance)
     if settings.standard_errors:
         parts["errors"] = _standard_errors(space, model)
-    projection = run.call("scores", _Projection.of, model.result, parts["functions"].result)
+    projection = run.call("scores", _Projection.of, shown.result, parts["functions"].result)
 
     def score(curves: Ref[Array], at: Stretch) -> Ref[Variables]:
         return run.on_tile("scores", _scores, curves.result, series, at, projection.result)
@@ -53,9 +57,9 @@ def _steps(tiles: Tiles, stream: int) -> Parts:
 def _standard_errors(space: Space, model: Ref[Model]) -> Ref[Variables]:
     run, name = space.run, "standard-errors"
     grouped = model if space.keeps_blocks else space.model(GROUPS)
-    jackknife = run.call(name, Jackknife.of, grouped.result, with_vectors=True)
+    jackknife = run.call(name, Jackknife.of, grouped.result)
     weighted = space.standard_errors(grouped, jackknife).result
-    return run.call(name, variables.errors, weighted, jackknife.result, space.series.result)
+    return run.call(name, variables.errors, weighted, jackknife.result, space.tiles.survey.result)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +82,37 @@ def _scores(curves: Array, series: Series, stretch: Stretch, projection: _Projec
     return {"scores": scores}
 
 
-def _together(data: Array, weights: Array, streams: Array, plan: Plan) -> Variables:
-    if not stack_size(plan):
-        return FIT.at_once(data, weights, streams, plan)
-
-    def alone(index: int) -> Variables:
-        return FIT.at_once(data[[index]], weights[[index]], streams[[index]], plan)
-
-    return analyse_stacks(data, weights, streams, plan, alone)
+def _stack_size(plan: Plan) -> int:
+    bootstrap = plan.settings.bootstrap
+    refits = plan.settings.standard_errors or (bootstrap is not None and bootstrap.always_refits)
+    return 0 if refits else stacks.stack_size(plan)
 
 
-FIT = Analysis("fit", variables.fit_table, _steps, ("scores",), _together)
+def _of_stack(stack: stacks.Stack) -> Variables:
+    model, survey, settings = stack.model(), stack.survey, stack.plan.settings
+    shown = model.shown()
+    own, vectors = shares(shown, model.variance), shown.spectrum.vectors
+    found = own | variables.spectrum(shown, shown.spectrum.errors)
+    found |= variables.variance_kept(model, model.variance)
+    found |= variables.functions(OnPoints(model.mean, vectors), survey)
+    # Modes of eigenvalue zero may lie on masked points, and are then completed on the others.
+    for index in np.flatnonzero(~survey.weights.all(axis=1)).tolist():
+        fit = OnPoints(model.mean[index], vectors[index])
+        for name, values in variables.functions(fit, survey[index]).items():
+            found[name][index] = values
+    found["scores"] = np.full((*stack.data.shape[:2], settings.n_modes), np.nan)
+    found["scores"][:, stack.present] = model.curves @ (vectors * found["signs"])
+    if settings.bootstrap is None:
+        return found
+
+    noise = Noise.of(model)
+    trials = trials_of_stack(model, noise, Allowance.of(model, stack.removable), stack.streams)
+    tests = [
+        conclude(ran or [], noise[i], settings, settings.bootstrap) for i, ran in enumerate(trials)
+    ]
+    found |= {name: np.stack([each[name] for each in tests]) for name in tests[0]}
+    found |= relevance(shown, own, found["dimension"])
+    return found | {ALONE: np.array([ran is None for ran in trials])}
+
+
+FIT = Analysis("fit", variables.fit_table, _steps, _of_stack, _stack_size, by_stretch=("scores",))

@@ -8,6 +8,8 @@ from xfts._chunked.engine.chunks import Data, even_chunks, is_lazy, rechunk, sli
 from xfts._chunked.plan import TILE_VALUES
 from xfts._core.arrays import Array
 
+_ENOUGH_STAMPS = 2**14  # Small chunks are joined up to this many, to keep the graph small.
+
 
 def scatter(data: Data, slots: Array, n_rows: int, width: int) -> Data:
     """Map (..., stamp) to (..., n_rows, width), with stamp ``i`` in flat slot ``slots[i]``.
@@ -18,7 +20,7 @@ def scatter(data: Data, slots: Array, n_rows: int, width: int) -> Data:
     if not is_lazy(data):
         return _scatter(np.asarray(data), slots, (n_rows, width), dtype)
     others = int(np.prod(data.chunksize[:-1]))
-    stamps = max(data.chunksize[-1], min(TILE_VALUES // (4 * others), 2**14))
+    stamps = max(data.chunksize[-1], min(TILE_VALUES // (4 * others), _ENOUGH_STAMPS))
     rows = even_chunks(n_rows, round(stamps / width))
     starts = np.array([span.start for span in slices(rows)]) * width
     sizes = tuple(np.diff(np.searchsorted(slots, starts), append=slots.size).tolist())

@@ -1,266 +1,256 @@
-"""The steps of ``forecast`` and ``backtest``: whole series in a task, or a wide one by regions."""
+"""``forecast`` and ``backtest``: stacks of whole series, or the steps for one too wide for a task.
 
-from dataclasses import dataclass, replace
-from uuid import uuid4
+Such a field is forecast in its own span. Only the sizes of its errors, and the final maps, need its
+points, and those are taken a region at a time.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from xfts._chunked import variables
-from xfts._chunked.engine.chunks import Data, Index, even_chunks, is_lazy
+from xfts._chunked import plan as plans
+from xfts._chunked.analysis import Analysis, Parts
+from xfts._chunked.engine.chunks import Index
 from xfts._chunked.engine.limits import require_memory
-from xfts._chunked.engine.reading import Source, cut
-from xfts._chunked.engine.runner import SKIP, Blocks, Graph, Ref, Runner, computed, results
-from xfts._chunked.plan import TILE_VALUES, Plan
-from xfts._chunked.series import Series, Tiles, admit, survey_variables
-from xfts._chunked.spaces import GramSpace
-from xfts._chunked.variables import Variable, Variables
-from xfts._core.arrays import Array, inner
-from xfts._core.curves import outliers
+from xfts._chunked.engine.runner import Ref, results
+from xfts._chunked.plan import Plan
+from xfts._chunked.series import Series, Tiles
+from xfts._chunked.stacks import Stack
+from xfts._chunked.survey import survey_table
+from xfts._chunked.table import Variable, Variables
+from xfts._core.arrays import Array, spread_sample
 from xfts._core.curves.grid import Grid
-from xfts._core.curves.survey import Counts, Survey, checked_weights
-from xfts._core.forecast.ensemble import SCALE_ROWS, WINDOW, Ensemble, Track
-from xfts._core.forecast.outlook import outlook, with_bands
-from xfts._core.forecast.past import Past, Task, mended
-from xfts._core.modes.spaces import Basis
-from xfts._core.threads import single_blas_thread
+from xfts._core.curves.outliers import screened
+from xfts._core.forecast import bands, inputs, outlook, scores
+from xfts._core.forecast.bands import Laws, Record
+from xfts._core.forecast.ensemble import RECORD, Track
+from xfts._core.forecast.past import Task
+from xfts._core.modes.spaces import Basis, gram
 
 BAND = ("forecast", "lower", "upper")
+SCORES = ("mae", "rmse", "covered", "skill", "skill_over_mean", "xfts_skill_over_last", "pinball")
+_STACK_VALUES = (
+    2**16
+)  # Of the curves: their regressors and sums then stay in the processor's cache.
+_REGRESSORS = 400  # About the most that a row has, with all their copies.
+_WELL_OUTSIDE = 0.1  # Of the limits' range, or of the data's. Less is a sensor's own error.
+_BAR_WIDTH = 40  # As dask's.
 
 
-@dataclass(frozen=True, eq=False)
-class Input:
-    """An input's ``name`` and ``grid``. Each row in ``needed`` must have it, under that label."""
-
-    name: str
-    grid: Grid
-    needed: dict[int, str]
-
-    def prepared(self, values: Array) -> Array:
-        """Return (row, point) with holes filled, or raise if a needed row is absent."""
-        unmasked = np.count_nonzero(~np.isnan(values), axis=0) > 0
-        whole = mended(values, self.grid, unmasked) if unmasked.any() else values
-        for row, label in self.needed.items():
-            if np.isnan(whole[row]).any():
-                raise ValueError(
-                    f"The input {self.name!r} has no values, or too few, at {label}. Extend it to "
-                    "the last step, or forecast fewer steps."
-                )
-        return whole
+def _task(plan: Plan) -> Task:
+    assert plan.task is not None
+    return plan.task
 
 
-@dataclass(frozen=True, eq=False)
-class Job:
-    """All that the steps need besides the data."""
-
-    plan: Plan
-    task: Task
-    inputs: list[Input]
-
-    @property
-    def identity(self) -> tuple[object, ...]:
-        """All that the steps depend on, in a form that dask gives the same token each time."""
-        task = self.task
-        inputs = [
-            (each.name, each.grid.axes, each.grid.unordered, each.needed) for each in self.inputs
-        ]
-        settings = (
-            task.n_modes,
-            repr(task.origins),
-            task.steps,
-            task.coverage,
-            task.period,
-            task.update,
-        )
-        return self.plan.identity, settings, task.calendar, inputs
-
-    @property
-    def is_wide(self) -> bool:
-        """Whether a series is too large for one task, and is forecast in its own span."""
-        size, length = self.plan.grid.size, self.plan.length
-        return size > length and size * length > 2 * TILE_VALUES and not self.task.update
-
-    @property
-    def table(self) -> dict[str, Variable]:
-        """The variables of each series."""
-        shape = len(self.task.origins), self.task.steps, self.plan.grid.size
-        counts = dict.fromkeys(["n_modes", "order"], Variable("choices", dtype=np.int64))
-        return (
-            variables.survey_table(self.plan)
-            | counts
-            | dict.fromkeys(BAND, Variable("band", shape))
-        )
-
-    def on_calendar(self, rows: Array, present: Array | None = None) -> Array:
-        """Spread the rows, or those that are present, over the calendar, with NaN between."""
-        out = np.full((self.plan.length, rows.shape[1]), np.nan)
-        present = np.ones(self.plan.n_rows, bool) if present is None else present
-        out[self.plan.whole.positions(present)] = rows
-        return out
+def _table(plan: Plan) -> dict[str, Variable]:
+    task, size = _task(plan), plan.grid.size
+    shape = task.steps, 1 if task.targets is None else task.targets.size, size
+    table = survey_table(size) | dict.fromkeys(BAND, Variable("band", shape))
+    table |= dict.fromkeys(["n_modes", "order"], Variable("notes", dtype=np.int64))
+    table["recent_errors"] = Variable("notes", (2,))
+    if task.inputs:
+        table["input_weights"] = Variable("notes", (len(task.inputs),))
+        table["input_flaws"] = Variable("notes", (len(task.inputs), len(inputs.Flaws._fields)))
+    for name, count in [("quantiles", len(task.levels)), ("scenarios", task.n_scenarios)]:
+        if count:
+            table[name] = Variable("band", (count, *shape))
+    if task.targets is not None:
+        table["observed"] = Variable("band", shape[1:])
+        table |= dict.fromkeys(SCORES, Variable("scores", (task.steps,)))
+    return table
 
 
-def forecast(
-    data: Data, weights: Data, inputs: list[Data], job: Job, *, progress: bool = False
-) -> dict[str, Data]:
-    """Return the variables of (series, time, point). Each input is (series or 1, row, point)."""
-    lazy = is_lazy(data) or any(map(is_lazy, inputs))
-    _check(job, len(data), inputs, lazy=lazy)
-    if not lazy and len(data) == 1 and not job.is_wide:
-        with single_blas_thread():
-            arrays = [np.asarray(each) for each in inputs]
-            return dict(_whole_series(np.asarray(data), np.asarray(weights), arrays, job, progress))
-    run = Graph("forecast", data, weights, inputs, job.identity) if lazy else Graph(uuid4().hex)
-    route = _by_regions if job.is_wide else _in_groups
-    arrays_by_name = run.arrays(route(run, data, weights, inputs, job))
-    return arrays_by_name if lazy else computed(arrays_by_name, progress=progress)
+def _stack_size(plan: Plan) -> int:
+    values = plan.length * plan.grid.size
+    in_span = not outlook.is_on_points(plan.grid, _task(plan)) and plan.grid.size > plan.length
+    return 0 if in_span and values > 2 * plans.TILE_VALUES else max(_STACK_VALUES // values, 1)
 
 
-def _check(job: Job, n_series: int, inputs: list[Data], *, lazy: bool) -> None:
-    task, plan = job.task, job.plan
-    width = max(region.size for region in plan.regions) if job.is_wide else plan.grid.size
-    result = 3 * len(task.origins) * task.steps * (width if lazy else n_series * plan.grid.size)
-    record = 2 * min(plan.length, len(task.origins) + WINDOW + SCALE_ROWS) * min(task.steps, 366)
-    way_out = "Pass fewer steps=, or a later start."
-    require_memory(result + record * width, "the forecasts", way_out, lazy=lazy)
-    size = 6 * (plan.length * width + sum(each[0].size for each in inputs))
+def _check(plan: Plan, n_series: int, lazy: bool) -> None:
+    task, by_regions = _task(plan), not _stack_size(plan)
+    width = max(plan.chunks[1]) if by_regions else plan.grid.size
+    each = (3 + len(task.levels) + task.n_scenarios) * task.origins.size * task.steps
+    result = each * (3 * width + (0 if lazy else n_series * plan.grid.size))
+    n_coordinates = width if outlook.is_on_points(plan.grid, task) else min(width, plan.length)
+    record = 2 * min(plan.length, task.origins.size + RECORD) * min(task.steps, 366) * n_coordinates
+    way_out = "Pass fewer steps=, quantiles= or n_scenarios=, or a later start."
+    require_memory(result + record + task.n_scenarios * RECORD, "the forecasts", way_out, lazy=lazy)
+    size = 6 * plan.length * (width + sum(spec.grid.size for spec in task.inputs))
+    size += _REGRESSORS * (plan.length + 4 * n_coordinates)
     require_memory(size, "one series and its inputs", "Coarsen them first.", lazy=lazy)
 
 
-def _inputs_by_group(run: Runner, inputs: list[Data], groups: Index) -> list[list[Array]]:
-    """Return each group's inputs. One that all series share has a first axis of one."""
-    parts = [
-        cut(run, each, ((1,),)) * len(groups) if len(each) == 1 else cut(run, each, (groups,))
-        for each in inputs
+def _of_stack(stack: Stack) -> Variables:
+    plan, task, rule = stack.plan, _task(stack.plan), stack.plan.checks.outliers
+    rows, weights = plan.whole.positions(np.ones(plan.n_rows, bool)), stack.survey.screen
+    raw = [_raw(*each, plan) for each in zip(stack.data, weights, strict=True)]
+    flaws = [_input_flaws([each[i] for each in stack.inputs], plan) for i in range(len(raw))]
+    tell = _draw_bar if task.progress else None
+    own = weights, stack.inputs, stack.streams, task, rule, tell
+    found = outlook.outlook(stack.data, rows, plan.grid, *own)
+    each = [
+        _on_points(*own, task) for own in zip(found.values, raw, stack.survey.weights, strict=True)
     ]
-    return [results(each[group] for each in parts) for group in range(len(groups))]
+    if task.targets is not None:
+        each = [own | scores.scores(own["sums"], task) for own in each]
+    if tell is not None:
+        tell(1.0, done=True)
+    stacked = {name: np.stack([own[name] for own in each]) for name in each[0]}
+    return stacked | found.notes | {"input_flaws": np.array(flaws)}
 
 
-def _in_groups(
-    run: Graph, data: Data, weights: Data, inputs: list[Data], job: Job
-) -> dict[str, Blocks]:
-    each = data[0].size + 3 * int(np.prod(job.table["forecast"].shape))
-    groups = even_chunks(len(data), min(TILE_VALUES // each, len(data) // 32))
-    shared, own_weights = run.share("job", job), cut(run, weights, (groups,))
-    own_inputs = _inputs_by_group(run, inputs, groups)
-
-    def visit(tile: Ref[Array], at: Index) -> Ref[Variables]:
-        own = own_weights[at[0]].result, own_inputs[at[0]], shared.result
-        return run.on_tile("forecast", _whole_series, tile.result, *own)
-
-    found = Source(data, (groups, *((size,) for size in data.shape[1:]))).scan(run, visit, None)
-    return variables.blocks_of_groups(run, list(found.values()), job.table, groups)
-
-
-def _whole_series(
-    data: Array, weights: Array, inputs: list[Array], job: Job, progress: bool = False
-) -> Variables:
-    plan, rule, found = job.plan, job.plan.settings.outliers, []
-    for index, (curves, own) in enumerate(zip(data, checked_weights(weights), strict=True)):
-        survey = Survey.of(Counts.screened(curves, own, rule), own, rule)
-        if rule == "mask":
-            curves = outliers.without(curves, outliers.find(curves, own))
-        counts = survey_variables(_less_unseen(survey, curves, job), plan)
-        if admit(replace(survey, n_filled=0), _lenient(plan)) is SKIP:
-            survey = replace(survey, weights=0 * own)
-        known = _prepared([each[index % len(each)] for each in inputs], job)
-        result = outlook(
-            job.on_calendar(curves),
-            plan.grid,
-            survey.weights,
-            known,
-            job.task,
-            _draw_bar if progress else None,
-        )
-        choices = {"n_modes": np.array(result.n_modes), "order": np.array(result.order)}
-        found.append(counts | choices | dict(zip(BAND, result.values, strict=True)))
-    return {name: np.stack([each[name] for each in found]) for name in job.table}
-
-
-def _draw_bar(share: float) -> None:
+def _draw_bar(share: float, *, done: bool = False) -> None:
     """Draw a bar like dask's, for one series: that is a single task."""
-    line = f"\r[{'#' * int(40 * share):<40}] | {int(100 * share)}% Completed"
-    print(line, end="\n" if share == 1 else "", flush=True)
+    line = f"\r[{'#' * int(_BAR_WIDTH * share):<{_BAR_WIDTH}}] | {int(100 * share)}% Completed"
+    print(line, end="\n" if done else "", flush=True)
 
 
-def _less_unseen(survey: Survey, curves: Array, job: Job) -> Survey:
-    """With ``update``, what the last curve lacks is no hole."""
-    if not job.task.update:
-        return survey
-    filled = int(np.isnan(curves[-1, survey.weights > 0]).sum()) * int(survey.present[-1])
-    present = np.append(survey.present[:-1], True)
-    return replace(survey, present=present, n_filled=survey.n_filled - filled)
+def _raw(tile: Array, weights: Array, plan: Plan) -> Array:
+    """Return a tile on its calendar, less masked outliers. Raise if it is outside the limits."""
+    curves = screened(plan.checks.outliers, tile, weights)
+    if (limits := _task(plan).limits) is not None and not np.isnan(
+        used := curves[:, weights > 0]
+    ).all():
+        lowest, highest = float(np.nanmin(used)), float(np.nanmax(used))
+        slack = _WELL_OUTSIDE * min(limits[1] - limits[0], highest - lowest)
+        if lowest < limits[0] - slack or highest > limits[1] + slack:
+            raise ValueError(
+                f"{plan.checks.subject} runs from {lowest:.6g} to {highest:.6g}, well outside "
+                f"limits=({limits[0]:g}, {limits[1]:g}). Give the limits in the data's units, or "
+                "set the wrong values to NaN."
+            )
+    return outlook.on_rows(curves, plan.whole.positions(np.ones(plan.n_rows, bool)))
 
 
-def _lenient(plan: Plan) -> Plan:
-    return replace(plan, settings=replace(plan.settings, refuse_holes=False))
+def _input_flaws(known: list[Array], plan: Plan) -> Array:
+    task, rule = _task(plan), plan.checks.outliers
+    specs = zip(task.inputs, known, strict=True)
+    return np.array([inputs.checked(spec, values, task, rule) for spec, values in specs])
 
 
-def _prepared(inputs: list[Array], job: Job) -> list[Array]:
-    return [each.prepared(values) for each, values in zip(job.inputs, inputs, strict=True)]
+def _on_points(values: Array, raw: Array, weights: Array, task: Task) -> Variables:
+    """Name what ``spread`` gave. A backtest adds what happened, and the sums of its scores."""
+    values, n_levels = scores.by_target(values, task), len(task.levels)
+    found = dict(zip(BAND, values, strict=False))
+    found |= {"quantiles": values[3 : 3 + n_levels], "scenarios": values[3 + n_levels :]}
+    if task.targets is not None:
+        found |= {
+            "observed": raw[task.targets],
+            "sums": scores.score_sums(values, raw, weights, task),
+        }
+    return found
 
 
-def _by_regions(
-    run: Graph, data: Data, weights: Data, inputs: list[Data], job: Job
-) -> dict[str, Blocks]:
-    each, plan, shared = (1,) * len(data), job.plan, run.share("job", job).result
-    blocks = {
-        name: Blocks([], (each, *((n,) for n in v.shape)), v.dtype) for name, v in job.table.items()
-    }
-    for name in BAND:
-        blocks[name] = Blocks([], (*blocks[name].chunks[:-1], plan.chunks[1]))
-    own = zip(cut(run, weights, (each,)), _inputs_by_group(run, inputs, each), strict=True)
-    for index, (own_weights, own_inputs) in enumerate(own):
-        tiles = Tiles(run, data[index : index + 1], own_weights, plan)
-        parts = _wide_series(tiles, own_inputs, shared)
-        for name, variable in job.table.items():
-            pieces = [variable]
-            if name in BAND:
-                pieces = [Variable("band", (*variable.shape[:-1], n)) for n in plan.chunks[1]]
-            for piece, part in zip(pieces, parts[variable.part], strict=True):
-                ref = run.always("collect", piece.of, name, part.result, tiles.series.result)
-                blocks[name].refs.append(ref)
-    return blocks
+@dataclass(frozen=True, eq=False)
+class _InSpan:
+    """A wide series' ``track`` in coordinates, the ``weights`` that undo those, and its laws."""
+
+    track: Track
+    weights: Array
+    laws: list[Laws]
+    notes: Variables
 
 
-def _wide_series(tiles: Tiles, inputs: list[Array], job: Job) -> dict[str, list[Ref[Variables]]]:
-    """Forecast the curves' coordinates, and then take each region's points from them."""
-    run, series = tiles.run, tiles.series.result
-    basis = GramSpace(tiles, None).basis.result
-    track = run.call("forecast", _in_span, basis, series, inputs, job)
+def _steps(tiles: Tiles) -> Parts:
+    run, plan, series = tiles.run, tiles.shared_plan.result, tiles.series.result
+    regions = tiles.plan.regions
 
-    def visit(tile: Ref[Array], _: int, region: int) -> Ref[Variables]:
-        own = tiles.plan.regions[region], basis, track.result, series, job
+    def summarise(tile: Ref[Array], at: Index) -> Ref[tuple[Array, Array]]:
+        return run.on_tile("gram-matrix", _gram_and_sample, tile.result, regions[at[2]], series)
+
+    parts = list(tiles.source.scan(run, summarise, after=tiles.series).values())
+    both = run.combine("gram-matrix-sum", _joined, parts).result
+    in_span = run.call("forecast", _in_span, both, series, tiles.inputs, plan)
+
+    def finish(tile: Ref[Array], at: Index) -> Ref[Variables]:
+        own = regions[at[2]], in_span.result, series, plan, tiles.stream
         return run.on_tile("bands", _on_region, tile.result, *own)
 
-    (band,) = tiles.scan(visit, None, after=track)
-    return {
-        "survey": [tiles.holes],
-        "choices": [run.call("select", _choices, track.result)],
-        "band": band,
-    }
+    band = list(tiles.source.scan(run, finish, after=in_span).values())
+    found = {"band": band, "notes": [run.call("select", _notes, in_span.result)]}
+    if _task(tiles.plan).targets is not None:
+        sums = [run.call("select", _sums, each.result) for each in band]
+        found["scores"] = [run.call("scores", _scores, results(sums), plan)]
+    return found
 
 
-def _in_span(basis: Basis, series: Series, inputs: list[Array], job: Job) -> Track:
-    curves = job.on_calendar(basis.coordinates, series.survey.present)
-    known = _prepared([each[0] for each in inputs], job)
-    return Ensemble(Past(curves, np.ones(curves.shape[1]), known, on_points=False), job.task).run()
+def _cleaned(tile: Array, region: Grid, series: Series) -> Array:
+    return series.survey.clean(tile[0], slice(None), region, None)
 
 
-def _choices(track: Track) -> Variables:
-    return {"n_modes": track.n_modes[-1], "order": track.order[-1]}
+def _sampled(series: Series) -> Array:
+    unmasked = np.flatnonzero(series.survey.weights)
+    return np.asarray(unmasked[spread_sample(unmasked.size, bands.SAMPLED_POINTS)])
+
+
+def _gram_and_sample(tile: Array, region: Grid, series: Series) -> tuple[Array, Array]:
+    curves, points = _cleaned(tile, region, series), _sampled(series) - region.start
+    return gram(curves), curves[:, points[(points >= 0) & (points < region.size)]]
+
+
+def _joined(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    return np.sum([each for each, _ in parts], axis=0), np.hstack([each for _, each in parts])
+
+
+def _unweighted(curves: Array, points: Array, series: Series, plan: Plan) -> Array:
+    """Return cleaned curves at these points in the data's own units, on their calendar."""
+    survey = series.survey
+    curves /= survey.root_weights[points]
+    curves += survey.shift[points]
+    return outlook.on_rows(curves, plan.whole.positions(survey.present), plan.length)
+
+
+def _in_span(both: tuple[Array, Array], series: Series, known: list[Array], plan: Plan) -> _InSpan:
+    task, rule, basis = _task(plan), plan.checks.outliers, Basis.of_gram(both[0])
+    flaws, specs = (
+        _input_flaws([each[0] for each in known], plan),
+        zip(task.inputs, known, strict=True),
+    )
+    ready = [inputs.prepared(spec, each[0], task.origins[-1], rule) for spec, each in specs]
+    present, points = plan.whole.positions(series.survey.present), _sampled(series)
+    track = outlook.run_in_span(basis, present, plan.length, ready, task)
+    sample = Record(
+        _unweighted(both[1].copy(), points, series, plan), track, 0, task, basis.weights
+    )
+    notes = outlook.notes(sample, series.survey.weights[points]) | {"input_flaws": flaws}
+    return _InSpan(track, basis.weights, bands.fit_laws(sample, np.arange(points.size)), notes)
 
 
 def _on_region(
-    tile: Array, region: Grid, basis: Basis, track: Track, series: Series, job: Job
+    tile: Array, region: Grid, in_span: _InSpan, series: Series, plan: Plan, stream: int
 ) -> Variables:
-    roots, shift = series.survey.root_weights[region.points], series.survey.shift[region.points]
-    values = np.full((3, *track.ahead.shape[:2], region.size), np.nan)
-    if (unmasked := roots > 0).any():
-        curves = tile[:, unmasked] / roots[unmasked] + shift[unmasked]
-        mean = curves.mean(axis=0)
-        functions = inner(basis.weights, curves - mean)
-        record, ahead = (mean + each @ functions for each in (track.record, track.ahead))
-        whole = job.on_calendar(curves, series.survey.present)
-        values[..., unmasked] = with_bands(
-            whole, replace(track, record=record, ahead=ahead), job.task
-        )
-    return dict(zip(BAND, values, strict=True))
+    task, survey = _task(plan), series.survey
+    weights, raw = survey.weights[region.points], _raw(tile[0], survey.screen[region.points], plan)
+    shape = 3 + len(task.levels) + task.n_scenarios, *in_span.track.horizons.shape, region.size
+    values, points = np.full(shape, np.nan), np.flatnonzero(weights)
+    if points.size:
+        curves = _cleaned(tile, region, series)
+        curves = curves if weights.all() else curves[:, points]
+        curves = _unweighted(curves, region.start + points, series, plan)
+        record = Record(curves, in_span.track, 0, task, in_span.weights)
+        values[..., points] = bands.spread(record, in_span.laws, stream)
+    return _on_points(values, raw, weights, task)
+
+
+def _notes(in_span: _InSpan) -> Variables:
+    return in_span.notes
+
+
+def _sums(region: Variables) -> Array:
+    return region["sums"]
+
+
+def _scores(sums: list[Array], plan: Plan) -> Variables:
+    return scores.scores(np.sum(sums, axis=0), _task(plan))
+
+
+FORECAST = Analysis(
+    "forecast",
+    _table,
+    _steps,
+    _of_stack,
+    _stack_size,
+    by_region=("band",),
+    only_stacks=True,
+    check=_check,
+)

@@ -4,12 +4,12 @@ from dask.utils import format_bytes
 
 from xfts._chunked.engine.limits import check_graph, require_memory
 from xfts._chunked.plan import Plan, Route
-from xfts._core.modes.sums import GROUPS
+from xfts._core.modes.blocks import GROUPS
 
-_MOST_BATCHES = 200_000
+_MOST_BATCHES = 200_000  # A graph of more takes minutes to build, before any work is done.
 
 
-def check_plan(plan: Plan, n_series: int, *, lazy: bool) -> None:
+def check_plan(plan: Plan, n_series: int, lazy: bool) -> None:
     """Raise if one of the plan's steps, or an in-memory result, cannot fit."""
     settings, bootstrap = plan.settings, plan.settings.bootstrap
     copies, chunk = (1, "") if lazy else (n_series, ", or make the result lazy with .chunk()")

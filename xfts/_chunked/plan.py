@@ -6,34 +6,51 @@ why every scheduler gives the same result.
 
 import enum
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass
 from functools import cached_property
 
 import numpy as np
 
 from xfts._chunked.engine.chunks import even_chunks, slices
+from xfts._chunked.survey import Checks
 from xfts._core.arrays import Array
 from xfts._core.curves.cycles import Cycle
 from xfts._core.curves.grid import Grid
-from xfts._core.modes.kernel import Kernel
+from xfts._core.forecast.past import Task
+from xfts._core.inference.sequential import BROAD_SHARE
+from xfts._core.modes.blocks import BLOCKS
 from xfts._core.modes.subspace import CLOSE, EXACT, MOST_IMAGES, Search, Tolerance
-from xfts._core.modes.sums import BLOCKS
 from xfts._core.settings import Bootstrap, Settings
 
 SHORT_CURVES = 4096  # The longest series whose curves' coordinates are held in one task.
-STRETCH_CURVES = 2**15
-TILE_VALUES = 2**22
-REGION_POINTS = 4096
-MANY_TILES = 2**12
+STRETCH_CURVES = 2**15  # The most curves in a tile, so that narrow series too have many tasks.
+TILE_VALUES = 2**22  # 32 MB in double precision: far more work than a task's overhead.
+REGION_POINTS = 4096  # Of a long and wide series, whose tiles then have a thousand curves.
+MANY_TILES, _MOST_GROWTH = 2**12, 16  # Past so many, tiles grow, up to half a gigabyte.
 MOMENT_VALUES = 2**24  # The most values that a long series' lag products may hold.
-SKETCH_RANK = 128
+SKETCH_RANK = 128  # Directions that hold most of a real field's variance.
 MOST_TILE_READS = 300_000  # In all of a search's passes: its graph holds them, needed or not.
 EXACT_VALUES = 2**27  # Up to this size, a search for the modes goes on until they are exact.
 
 
+_PASSES_IF_SMALL, _PASSES_IF_LARGE = 80, (8, 26)  # The most that a search may take by default.
+_WAVESTRAP_POINTS = 512  # Up to here, a wavestrap is faster on the points than by regions.
+# Replicates in a task: refitted ones cost enough to spread, and quadratic forms hardly anything.
+_REFITS_A_TASK, _FORMS_A_TASK = 128, 1024
+
+
 def tile_growth(n_values: int) -> int:
     """Return how much larger the tiles of a huge archive are, so that its graph stays workable."""
-    return min(max(n_values // (MANY_TILES * TILE_VALUES), 1), 16)
+    return min(max(n_values // (MANY_TILES * TILE_VALUES), 1), _MOST_GROWTH)
+
+
+def fields_of(value: object) -> object:
+    """Return a record's fields, and theirs in turn, as nested lists."""
+    if is_dataclass(value):
+        return [fields_of(getattr(value, each.name)) for each in fields(value)]
+    if isinstance(value, dict):
+        return fields_of(list(value.items()))
+    return [fields_of(each) for each in value] if isinstance(value, list | tuple) else value
 
 
 class Route(enum.Enum):
@@ -63,34 +80,25 @@ class Stretch:
 class Plan:
     """The analysis of series of ``n_rows`` curves on a ``grid``.
 
-    ``steps`` are the rows' calendar positions, or None where they are consecutive. ``subject``
-    names the data in errors. With ``many`` series, one that is too short gets missing results.
-    ``cycles`` are those that a user might have removed from the rows. A forecast needs its
-    series ``in_one_piece``, however long.
+    ``steps`` are the rows' calendar positions, or None where they are consecutive. With ``many``
+    series, one that is too short gets missing results. ``cycles`` are those that a user might have
+    removed from the rows, or None if no allowance is made. A forecast has its ``task``.
     """
 
     settings: Settings
     grid: Grid
     n_rows: int
     steps: Array | None
-    subject: str
+    checks: Checks
     many: bool
-    cycles: tuple[Cycle, ...] = ()
+    cycles: dict[str, Cycle] | None = None
     max_passes: int | None = None
-    in_one_piece: bool = False
+    task: Task | None = None
 
     @property
-    def identity(self) -> tuple[object, ...]:
+    def identity(self) -> object:
         """All that the steps depend on, in a form that dask gives the same token each time."""
-        kernel = self.settings.kernel
-        settings = (
-            repr(replace(self.settings, kernel=Kernel.plain([1]))),
-            kernel.lags,
-            kernel.mixing,
-        )
-        grid = self.grid.axes, self.grid.unordered
-        calendar = self.steps, [(each.phase, each.turn, each.groupings) for each in self.cycles]
-        return settings, kernel.reach, grid, calendar, self.subject, self.many, self.max_passes
+        return fields_of(self)
 
     @property
     def length(self) -> int:
@@ -101,7 +109,7 @@ class Plan:
     def short(self) -> bool:
         """Whether the coordinates of all curves fit one task."""
         one_tile = self.settings.bootstrap is None and self.length * self.grid.size <= TILE_VALUES
-        return self.length <= SHORT_CURVES or one_tile or self.in_one_piece
+        return self.length <= SHORT_CURVES or one_tile or self.task is not None
 
     @property
     def at_hand(self) -> bool:
@@ -123,7 +131,8 @@ class Plan:
     def n_steps(self) -> int:
         """The most steps of a search. Each takes two passes, and two more are always needed."""
         n_tiles = len(self.stretches) * len(self.regions)
-        usual = 80 if self.is_small else int(np.clip(MOST_TILE_READS // n_tiles, 8, 26))
+        affordable = int(np.clip(MOST_TILE_READS // n_tiles, *_PASSES_IF_LARGE))
+        usual = _PASSES_IF_SMALL if self.is_small else affordable
         return max((self.max_passes or usual) // 2 - 1, 1)
 
     @property
@@ -142,7 +151,7 @@ class Plan:
         """The smallest coordinates that are exact, or a subspace where none are small."""
         size = self.grid.size
         if self.short:
-            narrow = size <= max(self.length, 512 if self.wavestraps else 0)
+            narrow = size <= max(self.length, _WAVESTRAP_POINTS if self.wavestraps else 0)
             return Route.POINTS if narrow else Route.GRAM
         fits = len(self.settings.kernel.lags) * size**2 <= MOMENT_VALUES
         return Route.POINTS if fits or size <= self.sketch_rank else Route.SUBSPACE
@@ -217,7 +226,7 @@ class Plan:
 
     def batch_size(self, bootstrap: Bootstrap) -> int:
         """Return the number of replicates in one task."""
-        size = 128 if bootstrap.always_refits or self.may_refit else 1024
+        size = _REFITS_A_TASK if bootstrap.always_refits or self.may_refit else _FORMS_A_TASK
         if self.replicate_values:
             size = int(np.clip(TILE_VALUES // self.replicate_values, 1, size))
         return min(bootstrap.batch_size or size, bootstrap.n_resamples)
@@ -232,4 +241,4 @@ class Plan:
         """Whether the default test can choose the wild bootstrap."""
         bootstrap = self.settings.bootstrap
         automatic = bootstrap is not None and bootstrap.method == "auto"
-        return automatic and self.short and 5 * self.width > self.n_rows
+        return automatic and self.short and self.width > BROAD_SHARE * self.n_rows

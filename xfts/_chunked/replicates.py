@@ -8,18 +8,19 @@ import numpy as np
 from xfts._chunked.engine.limits import check_graph
 from xfts._chunked.engine.runner import Graph, Ref, results
 from xfts._chunked.plan import Plan, Stretch
-from xfts._chunked.series import Series
+from xfts._chunked.series import Series, candidates_of
 from xfts._chunked.spaces import Space
 from xfts._core.arrays import Array
 from xfts._core.curves.grid import Grid
 from xfts._core.curves.wavelets import MaskedTransform
-from xfts._core.inference.multiplier import MultiplierNull
+from xfts._core.inference.allowance import Allowance
+from xfts._core.inference.metrics import MultiplierNull
+from xfts._core.inference.pvalues import ranks
 from xfts._core.inference.refit import Coordinates, InCoefficients, InSpan, RefitNull, Resampler
-from xfts._core.inference.removal import Candidates
 from xfts._core.inference.replicates import NullFit, gram_eigenvalue, kernel_eigenvalue
 from xfts._core.inference.schemes import Stream
-from xfts._core.inference.sequential import Noise, Shares, Trial
-from xfts._core.inference.tester import Allowance, Tester
+from xfts._core.inference.sequential import Noise, Trial
+from xfts._core.inference.tester import Tester
 from xfts._core.modes.model import Model
 from xfts._core.modes.spaces import OnPoints
 from xfts._core.modes.sums import LagSums
@@ -65,8 +66,8 @@ class _InOneTask:
     def __init__(self, tested: Tested) -> None:
         self._run, self._batches = tested.space.run, tested.space.plan.batches(tested.bootstrap)
         model, noise, coordinates = tested.model.result, tested.noise.result, _coordinates(tested)
-        plan, series = self._run.share("plan", tested.space.plan), tested.space.series.result
-        removable = self._run.call("find-anomalies", candidates, series, plan.result)
+        plan, series = tested.space.tiles.shared_plan, tested.space.series.result
+        removable = self._run.call("find-anomalies", candidates_of, series, plan.result)
         allowance = self._run.call("find-anomalies", Allowance.of, model, removable.result)
         self._tester = self._run.call(
             "prepare-tests",
@@ -82,8 +83,7 @@ class _InOneTask:
         run, tester = self._run, self._tester.result
         null = run.call("null-hypothesis", Tester.null, tester, stream.result)
         samples = [run.call("replicates", _sample, null.result, batch) for batch in self._batches]
-        shares = run.call("null-hypothesis", Tester.shares, tester, stream.result)
-        return run.call("pvalue", _judge, null.result, results(samples), shares.result)
+        return run.call("pvalue", _judge, null.result, results(samples))
 
 
 class _WithPasses:
@@ -153,7 +153,8 @@ class _ByRegion(_WithPasses):
                 "replicates",
                 _region_grams,
                 curves.result,
-                _Batch(self._bootstrap, batch, space.plan.regions[region]),
+                space.plan.regions[region],
+                batch,
                 space.series.result,
                 self._scores.result,
                 self._modes[region].result,
@@ -166,21 +167,6 @@ class _ByRegion(_WithPasses):
         return run.call(
             "replicate-eigenvalues", _from_grams, grams, model, series, stretch, stream.result
         )
-
-
-@dataclass(frozen=True)
-class _Batch:
-    bootstrap: Bootstrap
-    replicates: range
-    region: Grid
-
-
-def candidates(series: Series, plan: Plan) -> Candidates | None:
-    """Return the terms that may have been removed from the series, if the test allows for any."""
-    present = series.survey.present
-    if not plan.cycles or series.size < 12:
-        return None
-    return Candidates([cycle.take(present) for cycle in plan.cycles], plan.whole.positions(present))
 
 
 def _coordinates(tested: Tested) -> Ref[Coordinates]:
@@ -207,13 +193,13 @@ def _sample(null: MultiplierNull | RefitNull, batch: range) -> Array:
     return null.sample(batch)
 
 
-def _judge(null: MultiplierNull | RefitNull, batches: list[Array], shares: Shares) -> Trial:
-    return Trial.of(null.observed, np.concatenate(batches), shares, refitted=null.refitted)
+def _judge(null: MultiplierNull | RefitNull, batches: list[Array]) -> Trial:
+    return null.judge(np.concatenate(batches, axis=-1))
 
 
 def _judge_eigenvalue(model: Model, stream: Stream, batches: list[Array]) -> Trial:
-    observed, shares = model.spectrum.values[[stream.d0]], tuple(model.settings.lag_sets.values())
-    return Trial.of(observed, np.concatenate(batches)[:, None], shares, refitted=True)
+    observed, null = model.spectrum.values[[stream.d0]], np.concatenate(batches)[None]
+    return Trial(observed, null.T, int(ranks(observed, null)[0]) / (null.size + 1), refitted=True)
 
 
 def _resampler(coordinates: Coordinates, model: Model, bootstrap: Bootstrap) -> Resampler:
@@ -251,12 +237,19 @@ def _scores(curves: Array, model: Model) -> Array:
 
 
 def _region_grams(
-    curves: Array, batch: _Batch, series: Series, scores: Array, modes: Array, stream: Stream
+    curves: Array,
+    region: Grid,
+    batch: range,
+    series: Series,
+    scores: Array,
+    modes: Array,
+    stream: Stream,
 ) -> Array:
-    coordinates = InCoefficients(_transform(series, batch.region))
-    resampler, d0 = coordinates.resampler(None, modes, batch.bootstrap), stream.d0
+    coordinates, bootstrap = InCoefficients(_transform(series, region)), series.settings.bootstrap
+    assert bootstrap is not None
+    resampler, d0 = coordinates.resampler(None, modes, bootstrap), stream.d0
     null_fit = NullFit.of(resampler.encode(curves), scores[:, :d0], resampler.modes[:d0])
-    return resampler.grams(null_fit, batch.region.start, stream, batch.replicates)
+    return resampler.grams(null_fit, region.start, stream, batch)
 
 
 def _from_grams(

@@ -12,15 +12,15 @@ from xfts._chunked.plan import Route, Stretch
 from xfts._chunked.series import Series, Tiles
 from xfts._core.arrays import Array, inner
 from xfts._core.curves.wavelets import Wavelet
-from xfts._core.inference.relevance import Jackknife, standard_errors
+from xfts._core.inference.jackknife import Jackknife, standard_errors
 from xfts._core.modes import spaces
+from xfts._core.modes.blocks import BLOCKS
 from xfts._core.modes.long import LongModel, LongSums
 from xfts._core.modes.model import Model
 from xfts._core.modes.short import ShortModel
 from xfts._core.modes.spaces import Basis, Combinations, OnPoints
 from xfts._core.modes.spectrum import span
 from xfts._core.modes.subspace import Search, Tolerance, space_to_test
-from xfts._core.modes.sums import BLOCKS
 
 T = TypeVar("T")
 
@@ -57,12 +57,6 @@ class Space:
 
         sums = run.total("lag-products-sum", self.scan(add_up, after=basis))
         return run.call("eigenanalysis", _long_model, series, sums.result)
-
-    def changed(
-        self, change: Callable[[Ref[Array], Stretch], Ref[Array]], after: Ref[object]
-    ) -> "Space":
-        """Return the space of the curves once ``change`` has acted on their coordinates."""
-        return _Changed(self, change, after)
 
     @property
     def keeps_blocks(self) -> bool:
@@ -126,21 +120,6 @@ class Space:
         """Cut an array with a row for each present curve."""
         series, stretches = self.series.result, self.plan.stretches
         return [self.run.call("select", _rows, values.result, series, at) for at in stretches]
-
-
-class _Changed(Space):
-    def __init__(
-        self, space: Space, change: Callable[[Ref[Array], Stretch], Ref[Array]], after: Ref[object]
-    ) -> None:
-        super().__init__(space.tiles, space.denoise)
-        self._space, self._change, self._after = space, change, after
-
-    def scan(
-        self, visit: Callable[[Ref[Array], Stretch], Ref[T]], after: Ref[object] | None = None
-    ) -> list[Ref[T]]:
-        return self._space.scan(
-            lambda curves, at: visit(self._change(curves, at), at), after or self._after
-        )
 
 
 class BasisSpace(Space):

@@ -1,7 +1,5 @@
 """The sequence of tests as steps. A test past the stopping point is skipped, reads and all."""
 
-from dataclasses import dataclass
-
 from xfts._chunked.engine.runner import SKIP, Ref, Skip, results
 from xfts._chunked.replicates import Tested, make_replicates
 from xfts._chunked.spaces import Space, make_space
@@ -13,25 +11,18 @@ from xfts._core.modes.spaces import OnPoints
 from xfts._core.settings import Bootstrap, Settings
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """A test's ``variables``, the model that was ``tested``, and one that has ``blocks``."""
-
-    variables: Ref[dict[str, Array]]
-    tested: Ref[Model]
-    blocks: Ref[Model]
-
-
 def run_tests(
-    space: Space, model: Ref[Model], on_points: Ref[OnPoints], bootstrap: Bootstrap, index: int
-) -> Verdict:
-    """Test the fit of series ``index``."""
+    space: Space, model: Ref[Model], on_points: Ref[OnPoints], bootstrap: Bootstrap
+) -> tuple[Ref[dict[str, Array]], Ref[Model], Ref[Model]]:
+    """Test a fit. Return the test's variables, the model that was tested, and one with blocks."""
     run, plan, settings = space.run, space.plan, space.plan.settings
     narrow, blocks = space.narrowed(model)
     # Replicates that are built from the data again need no blocks, and keep every coordinate.
     tested = model if bootstrap.always_refits and not plan.at_hand else blocks
-    if narrow is not space and bootstrap.scheme.thresholds_modes:
+    if (narrow is not space or settings.whiten) and bootstrap.scheme.thresholds_modes:
         on_points = narrow.on_points(tested)
+    elif settings.whiten and plan.wavestraps:
+        on_points = space.on_points(model)
     noise = run.call("noise", Noise.of, tested.result)
     # Thresholding is not linear, so it can add small modes to curves of exactly low rank.
     raw = tested if space.denoise is None else make_space(space.tiles, None).model()
@@ -40,7 +31,7 @@ def run_tests(
     replicates = make_replicates(Tested(narrow, bootstrap, tested, noise, on_points))
     trials: list[Ref[Trial]] = []
     for d0 in range(settings.n_modes):
-        stream, previous = Stream(bootstrap.seed, index, d0), results(trials[-1:])
+        stream, previous = Stream(bootstrap.seed, space.tiles.stream, d0), results(trials[-1:])
         proceed = run.call("proceed", _proceed, stream, bootstrap.alpha, rank.result, previous)
         if proceed.skipped:
             break
@@ -48,7 +39,7 @@ def run_tests(
     variables = run.always(
         "conclude", _conclude, results(trials), noise.result, rank.result, settings, bootstrap
     )
-    return Verdict(variables, tested, model if plan.at_hand else blocks)
+    return variables, tested, model if plan.at_hand else blocks
 
 
 def _rank(*models: Model) -> int:

@@ -1,77 +1,27 @@
 """The variables of a fit: their shapes, and how each is made from a model."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from xfts._chunked.engine.runner import SKIP, Blocks, Ref, Runner, Skip
 from xfts._chunked.plan import Plan
-from xfts._chunked.series import Series
+from xfts._chunked.survey import survey_table
+from xfts._chunked.table import Variable, Variables
 from xfts._core.arrays import Array, ratio
-from xfts._core.inference.relevance import Jackknife, relevance
+from xfts._core.curves.survey import Survey
+from xfts._core.inference.jackknife import Jackknife
+from xfts._core.inference.relevance import relevance
 from xfts._core.modes.model import Model
 from xfts._core.modes.spaces import OnPoints
 from xfts._core.modes.spectrum import orthonormal, signs_of_peaks
-from xfts._core.settings import Bootstrap
 
-Variables = dict[str, Array]
-
-
-@dataclass(frozen=True)
-class Variable:
-    """One series' share of a result, and the ``part`` of the analysis that gives it."""
-
-    part: str
-    shape: tuple[int, ...] = ()
-    dtype: type = np.float64
-
-    def of(self, name: str, part: Variables | Skip, series: Series | Skip) -> Array:
-        """Return the variable with a first axis for the series; missing if that was too short."""
-        if part is not SKIP:
-            return np.asarray(part[name], dtype=self.dtype)[None]
-        if series is not SKIP:
-            raise RuntimeError(
-                f"The step that gives {name!r} was skipped, for a series that was analysed. This "
-                "is a fault in xfts: please report it."
-            )
-        return np.full((1, *self.shape), np.nan if self.dtype is np.float64 else 0, self.dtype)
-
-
-def blocks_of_groups(
-    run: Runner, found: list[Ref[Variables]], table: dict[str, Variable], groups: tuple[int, ...]
-) -> dict[str, Blocks]:
-    """Take each variable out of the results of groups of series."""
-    return {
-        name: Blocks(
-            [run.call("select", _select, ref.result, name) for ref in found],
-            (groups, *((size,) for size in variable.shape)),
-            variable.dtype,
-        )
-        for name, variable in table.items()
-    }
-
-
-def _select(variables: Variables, name: str) -> Array:
-    return variables[name]
-
-
-def survey_table(plan: Plan) -> dict[str, Variable]:
-    """Return the variables that come from the first pass."""
-    return {
-        "weights": Variable("survey", (plan.grid.size,)),
-        **dict.fromkeys(
-            ["n_filled", "n_absent", "n_outliers", "n_patchy"], Variable("survey", dtype=np.int64)
-        ),
-        "worst_outlier": Variable("survey", (4,)),
-        "patchy": Variable("survey", (plan.grid.size,)),
-    }
+_EXACT_ERROR = 1e-7  # A smaller error of an eigenvalue is decided by rounding.
+_EXACT_SHARE = 1e-9  # So is a smaller loss of variance.
 
 
 def fit_table(plan: Plan) -> dict[str, Variable]:
     """Return the variables of a fit."""
     modes, points, bootstrap = plan.settings.n_modes, plan.grid.size, plan.settings.bootstrap
     shares = ["explained", "strength", "variance_share", "persistence"]
-    variables = survey_table(plan) | {
+    variables = survey_table(points) | {
         "eigenvalues": Variable("spectrum", (modes,)),
         "eigenvalue_error": Variable("spectrum", (modes,)),
         "eigenfunctions": Variable("functions", (modes, points)),
@@ -95,7 +45,7 @@ def fit_table(plan: Plan) -> dict[str, Variable]:
         "ratio_dimension": Variable("spectrum", dtype=count),
         **dict.fromkeys(["strength_lower", "strength_upper"], Variable("relevance", (modes,))),
         **dict.fromkeys(["pvalue", "effective_rank"], Variable("test", (modes,))),
-        **dict.fromkeys(["capped", "swamped"], Variable("test", dtype=np.bool_)),
+        **dict.fromkeys(["capped", "swamped", "tilted"], Variable("test", dtype=np.bool_)),
         "statistic": Variable("test", (modes, sets)),
         "used_wild": Variable("test", (modes,), np.bool_),
     }
@@ -112,36 +62,38 @@ def spectrum(model: Model, errors: Array) -> Variables:
 
 def _rounded_up(errors: Array) -> Array:
     """Keep one digit of the estimates, and none of those that rounding would decide."""
-    unit = 10 ** np.floor(np.log10(errors.clip(min=1e-7)))
-    return np.where(errors > 1e-7, np.ceil(errors / unit) * unit, 0.0)
+    unit = 10 ** np.floor(np.log10(errors.clip(min=_EXACT_ERROR)))
+    return np.where(errors > _EXACT_ERROR, np.ceil(errors / unit) * unit, 0.0)
 
 
-def functions(fit: OnPoints, series: Series) -> Variables:
-    """Return the mean and the modes in the data's own units, and the ``signs`` given to those."""
-    roots = series.survey.root_weights
-    modes = orthonormal(fit.modes, roots > 0)
-    modes *= ratio(1.0, roots)[:, None]
+def functions(fit: OnPoints, survey: Survey) -> Variables:
+    """Return the mean and the modes in the data's own units, and the ``signs`` given to those.
+
+    This takes one series, or a stack whose modes are already orthonormal on the unmasked points.
+    """
+    roots = survey.root_weights
+    modes = orthonormal(fit.modes, roots > 0) if roots.ndim == 1 else fit.modes.copy()
+    modes *= ratio(1.0, roots)[..., None]
     signs = signs_of_peaks(modes)
     modes *= signs
     modes[roots == 0] = np.nan
-    mean_curve = series.survey.shift + ratio(fit.mean, roots, default=np.nan)
-    return {"eigenfunctions": modes.T, "mean_curve": mean_curve, "signs": signs}
+    mean_curve = survey.shift + ratio(fit.mean, roots, default=np.nan)
+    return {"eigenfunctions": modes.mT, "mean_curve": mean_curve, "signs": signs}
 
 
-def errors(weighted: Array, jackknife: Jackknife, series: Series) -> Variables:
+def errors(weighted: Array, jackknife: Jackknife, survey: Survey) -> Variables:
     """Return the modes' standard errors in the data's own units."""
-    errors = ratio(weighted.T, series.survey.root_weights, default=np.nan)
+    errors = ratio(weighted.T, survey.root_weights, default=np.nan)
     return {"eigenfunction_se": errors, "separated": jackknife.separated()}
 
 
 def variance_kept(model: Model, variance: Array) -> Variables:
     """Return the share of the variance that lies in the model's coordinates."""
     lost = variance - model.variance
-    exact = lost <= 1e-9 * variance + model.rounding_variance
+    exact = lost <= _EXACT_SHARE * variance + model.rounding_variance
     return {"variance_kept": np.where(exact, 1.0, 1 - ratio(lost, variance))}
 
 
-def relevant(model: Model, shares: Variables, test: Variables, bootstrap: Bootstrap) -> Variables:
+def relevant(model: Model, shares: Variables, test: Variables) -> Variables:
     """Return the bounds on the strengths, and the relevant dimension."""
-    settings = bootstrap.alpha, bootstrap.min_strength
-    return relevance(Jackknife.of(model), shares["strength"], test["dimension"], *settings)
+    return relevance(model.shown(), shares, test["dimension"])

@@ -9,6 +9,7 @@ Array: TypeAlias = npt.NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
 EPS32 = float(np.finfo(np.float32).eps)
+LARGEST = 1e130  # Sums of the squares of larger numbers, or of their inverses, would not fit.
 
 
 def inner(left: Array, right: Array) -> Array:
@@ -31,3 +32,18 @@ def ratio(numerator: npt.ArrayLike, denominator: npt.ArrayLike, default: float =
     out = np.full(np.broadcast_shapes(top.shape, bottom.shape), default, dtype=np.float64)
     np.divide(top, bottom, out=out, where=bottom != 0)
     return out
+
+
+def spread_sample(size: int, most: int) -> Array:
+    """Return up to ``most`` of ``size`` places, spread evenly but in step with no grid's rows."""
+    if size <= most:
+        return np.arange(size)
+    golden = (np.sqrt(5) - 1) / 2
+    return np.unique((np.arange(most) * golden % 1 * size).astype(np.intp))
+
+
+def sparse(*args: Any, **kwargs: Any) -> Any:
+    """Return a ``csr_array``. Its package is slow to import, and many calls never need it."""
+    from scipy.sparse import csr_array
+
+    return csr_array(*args, **kwargs)

@@ -34,17 +34,33 @@ class Bootstrap:
 
 
 @dataclass(frozen=True)
+class Runs:
+    """Pooled runs of one process, laid on one calendar with a gap after each.
+
+    There are ``count`` of them, each over ``length`` positions. One starts every ``period``
+    positions, which leaves more than the longest lag between two.
+    """
+
+    count: int
+    length: int
+    period: int
+
+
+@dataclass(frozen=True)
 class Settings:
-    """What to compute for each series. With ``all_pairs``, no lag's last pairs are left out."""
+    """What to compute for each series.
+
+    With ``spare_lags``, a lag after the first that has no pairs is left out, and is no error.
+    """
 
     kernel: Kernel
     n_modes: int
     bootstrap: Bootstrap | None = None
     wavelet: Wavelet = DEFAULT_WAVELET
-    refuse_holes: bool = False
     standard_errors: bool = False
-    outliers: str = "warn"
-    all_pairs: bool = False
+    whiten: bool = False
+    runs: Runs | None = None
+    spare_lags: bool = False
 
     @property
     def block(self) -> int:

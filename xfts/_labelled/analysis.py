@@ -16,6 +16,8 @@ from xfts._labelled.common.request import SURVEY, Request, Table, labelled, make
 from xfts._labelled.common.storage import description, provenance, refuse_clashes
 from xfts._labelled.common.values import readable
 
+JOINED_POINTS = "xfts_point"  # The dimension along which a joint fit lays its variables.
+
 # Each variable's axes after the series', and its long name. A printed Dataset shows only its first
 # and last few variables, so those that a reader wants come first.
 VARIABLES: Table = {
@@ -30,6 +32,7 @@ VARIABLES: Table = {
     "ratio_dimension": ((), "eigenvalue-ratio estimate of the dimension"),
     "capped": ((), "every test up to max_dimension rejected"),
     "swamped": ((), "noise is so strong that the dimension may be wrong"),
+    "tilted": ((), "loud noise has turned the plain modes, and whiten=True gives better ones"),
     "statistic": (("mode", "lag_set"), "test statistic"),
     "null_distribution": (("mode", "replicate", "lag_set"), "replicates of the test statistic"),
     "effective_rank": (("mode",), "effective rank of the residuals before this mode"),
@@ -50,7 +53,7 @@ VARIABLES: Table = {
 def fit(curves: xr.DataArray, request: Request) -> xr.Dataset:
     """Return the fit, with the test's variables if the request has a test."""
     curves = readable(curves)
-    layout = Layout.of(curves, request.time, request.dim)
+    layout = Layout.of(curves, request.time, request.dim, request.pool)
     plan = make_plan(curves, layout, request)
     bootstrap, wanted = plan.settings.bootstrap, FIT.table(plan)
     table = {name: entry for name, entry in VARIABLES.items() if name in wanted}
@@ -66,8 +69,8 @@ def fit(curves: xr.DataArray, request: Request) -> xr.Dataset:
     variables = labelled(found, table, layout, without=() if "lag_set" in coords else ("lag_set",))
     _describe(variables, curves)
     if curves.chunks is None:
-        _report(found, plan)
-    return xr.Dataset(variables, coords, record(curves, plan.settings, request))
+        _report(found, plan, {dim: curves.sizes[dim] for dim in layout.curve})
+    return xr.Dataset(variables, coords, record(curves, plan.settings, request) | pooled(layout))
 
 
 def _describe(variables: dict[str, xr.Variable], curves: xr.DataArray) -> None:
@@ -85,6 +88,8 @@ def record(curves: xr.DataArray, settings: Settings, request: Request) -> dict[s
         "lags": _listed(settings.kernel.lags),
         "outliers": request.outliers,
     }
+    if settings.whiten:
+        attrs["whiten"] = 1
     if request.aggregate is not None:
         attrs["aggregate"] = _listed(np.asarray(request.aggregate, dtype=np.float64))
     if (bootstrap := settings.bootstrap) is None:
@@ -98,12 +103,17 @@ def record(curves: xr.DataArray, settings: Settings, request: Request) -> dict[s
     return attrs
 
 
+def pooled(layout: Layout) -> dict[str, str]:
+    """Return the attribute that names any pooled dimensions. Classic netCDF has no lists of text."""
+    return {"pool": ",".join(map(str, layout.pool))} if layout.pool else {}
+
+
 def _listed(values: Any) -> Any:
     """Return a list, or one value bare, which is how netCDF gives it back."""
     return np.squeeze(values).tolist()
 
 
-def _report(found: dict[str, Any], plan: Plan) -> None:
+def _report(found: dict[str, Any], plan: Plan, sizes: dict[Hashable, int]) -> None:
     """Warn of whatever qualifies an in-memory result."""
 
     def where(flags: Any) -> str:
@@ -119,4 +129,4 @@ def _report(found: dict[str, Any], plan: Plan) -> None:
     weakest = np.nan_to_num(found["dimension"]).astype(np.intp)[:, None] - 1
     strength = np.take_along_axis(found["strength"], weakest, axis=1)[:, 0]
     if (swamped := found["swamped"] & (strength >= bootstrap.min_strength)).any():
-        warn(findings.swamped(where(swamped)))
+        warn(findings.swamped(sizes if JOINED_POINTS not in sizes else {}, where(swamped)))

@@ -1,37 +1,37 @@
 """``anomalies``: curves less their trend and their cycles, fitted at each point."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xfts._chunked.anomalies import remove_terms
+from xfts._chunked.survey import counted
 from xfts._core.arrays import Array
+from xfts._core.curves.cycles import Cycle, ladders, phases_of
+from xfts._core.curves.fineness import Design
+from xfts._core.curves.regression import Clock, resolves_trend
 from xfts._labelled.common.arguments import choice
 from xfts._labelled.common.dates import DAY, ticks
-from xfts._labelled.common.layout import Layout, find_time
-from xfts._labelled.common.seasons import cycles, step_in_days
+from xfts._labelled.common.layout import Layout, find_time, is_field_row
+from xfts._labelled.common.notices import warn
+from xfts._labelled.common.seasons import cycles
+from xfts._labelled.common.steps import Pace
 from xfts._labelled.common.storage import FORMAT, REMOVED, description, regular_chunks
 from xfts._labelled.common.values import readable, subject_of
 
 TERMS = ("trend", "year", "week", "day")
 _NEEDS = {
-    "trend": "four curves",
+    "trend": "four curves, over enough of the series to carry a line through the rest",
     "year": "dates, with several curves a year over a whole year (over two, for monthly curves)",
     "week": "dates, with several curves a week over two weeks",
     "day": "dates, with several curves a day over two days",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class _Term:
-    """A straight line (``order`` 0), or that many harmonics of a phase."""
-
-    values: Array
-    order: int
+_FEWEST_FOR_A_TREND = 4
+# Each cycle's least span in days. A mean for each month, weekday or hour needs two turns, or it
+# would take all the data. A year of 360 days may lack its last few.
+_LEAST_DAYS, _LEAST_DAYS_OF_MONTHS = {"year": 355, "week": 14, "day": 2}, 715
 
 
 def anomalies(
@@ -40,71 +40,107 @@ def anomalies(
     """Return the curves less their mean and the terms."""
     curves = readable(curves)
     time = find_time(curves, time)
-    rest = tuple(dim for dim in curves.dims if dim != time)
-    layout = Layout(curves, rest, (time,), ())
+    layout = _layout(curves, time)
     names = [remove] if isinstance(remove, str) else list(remove)
     for name in names:
         choice("remove", name, TERMS)
     in_base = _base_rows(layout, base)
-    resolved = _resolved_terms(layout, in_base)
-    if remove is not TERMS and (lacking := [name for name in names if name not in resolved]):
+    resolved = _resolved_cycles(layout, in_base)
+    chosen = {name: cycle for name, cycle in resolved.items() if name in names}
+    clock = Clock(_trend(layout, in_base), phases_of(chosen, in_base.size), in_base)
+    rungs = ladders(chosen, sure_of_week=remove is not TERMS)
+    design = Design.of(clock, rungs, chosen, _in_steps(layout))
+
+    has_trend = clock.trend.any() and resolves_trend(clock, design.waves(design.sure_heights(1))[0])
+    possible = ("trend", *resolved) if has_trend else tuple(resolved)
+    if remove is not TERMS and (lacking := [name for name in names if name not in possible]):
         raise ValueError(
             f"{subject_of(curves)} cannot resolve the term {lacking[0]!r}"
-            f"{'' if base is None else ' within base='}: that needs {_NEEDS[lacking[0]]}. Leave it "
-            f"out of remove=; these curves resolve {tuple(resolved)}."
+            f"{'' if base is None else f' within base={base!r}'}: that needs {_NEEDS[lacking[0]]}. "
+            f"Leave it out of remove=; these curves resolve {possible}."
         )
-    terms = {name: term for name, term in resolved.items() if name in names}
-    clock = np.reshape([term.values for term in terms.values()], (len(terms), in_base.size)).T
-    orders = tuple(term.order for term in terms.values())
-    found = remove_terms(layout.pack(curves, (), (time,), rest), clock, orders, in_base)
+    terms = [name for name in possible if name in names]
+    if "trend" not in terms:
+        design = replace(design, clock=replace(clock, trend=np.zeros(in_base.size)))
 
+    groups = layout.series, layout.time, layout.curve
+    found = remove_terms(data := layout.pack(curves, *groups), design)
     attrs = description(curves.attrs) | {"xfts_format": FORMAT, REMOVED: " ".join(["mean", *terms])}
     attrs.pop("standard_name", None)
     if base is not None:
         first, last = (layout.describe((time,), int(at)) for at in np.flatnonzero(in_base)[[0, -1]])
         attrs["xfts_base"] = f"{first} to {last}".replace(f"{time}=", "")
-    variable = layout.unpack(found, (), (time,), rest).transpose(*curves.dims)
+        if curves.chunks is None:
+            _warn_of_unseen(layout, np.isnan(found) & ~np.isnan(data))
+    variable = layout.unpack(found, *groups).transpose(*curves.dims)
     coords = layout.coords(curves.dims)
     if getattr(index := curves.indexes.get(time), "tz", None) is not None:
         coords[time] = xr.IndexVariable(time, index)  # A later fold needs the wall clock.
     return xr.DataArray(regular_chunks(variable.data), coords, curves.dims, curves.name, attrs)
 
 
+def _layout(curves: xr.DataArray, time: Hashable) -> Layout:
+    """Return a layout in which the points that share their choice of waves are the curve's.
+
+    That is each curve along ``x``, as in a fit. Without one, it is all points together.
+    """
+    rest = tuple(dim for dim in curves.dims if dim != time)
+    has_series = "x" in rest and not any(is_field_row(curves, dim) for dim in rest)
+    curve = ("x",) if has_series else rest
+    return Layout(
+        curves, tuple(d for d in rest if d not in curve), (time,), curve, sorts_points=False
+    )
+
+
 def _base_rows(layout: Layout, base: slice | None) -> Array:
     """Flag the sorted curves that the terms are fitted on."""
-    (time,), size = layout.time, layout.size(layout.time)
+    size = layout.size(layout.time)
     if base is None:
         return np.ones(size, dtype=bool)
     if not isinstance(base, slice):
         raise TypeError(f"base={base!r} is not a slice. Pass one such as slice('1991', '2020').")
-    labels = layout.labels(time)
-    rows = xr.DataArray(np.arange(size), {time: pd.RangeIndex(size) if labels is None else labels})
-    flags = np.isin(rows, rows.sel({time: base}))
-    if not flags.any():
-        first, last = (layout.describe((time,), at) for at in (0, size - 1))
+    if not (flags := np.isin(np.arange(size), layout.rows_in(base, "base"))).any():
+        first, last = (layout.describe(layout.time, at) for at in (0, size - 1))
         raise ValueError(f"base={base!r} holds no curve. Pass a slice between {first} and {last}.")
     return flags
 
 
-def _resolved_terms(layout: Layout, in_base: Array) -> dict[str, _Term]:
-    dates: Any = layout.dates
-    terms, step = {}, np.inf if dates is None else step_in_days(dates)
+def _in_steps(layout: Layout) -> Array:
+    """Return the curves' times in steps, counting weekends and other days off."""
     # Months differ in length, but a monthly trend takes the same step in each.
-    times = layout.positions if step > 27.5 else ticks(dates) / DAY
-    fitted = times[in_base]
-    if fitted.size >= 4:
-        terms["trend"] = _Term((times - fitted.mean()) / np.ptp(fitted), 0)
-    if dates is None:
-        return terms
-    span, found = np.ptp(ticks(dates)[in_base]) / DAY + step, cycles(dates, step)
-    # Each cycle's least span in days, and its harmonics. Where those are all that the step can
-    # hold, they amount to a mean for each month, weekday or hour.
-    rules = {
-        "year": (715, 6) if step > 27.5 else (355, 4),
-        "week": (14, 3),
-        "day": (2, min(round(0.5 / step + 0.01), 12) if step else 12),
-    }
-    for name, cycle in found.items():
-        if span >= rules[name][0] - 1e-6:
-            terms[name] = _Term(cycle.phase, rules[name][1])
-    return terms
+    if layout.step.pace >= Pace.MONTHS:
+        return layout.positions
+    return ticks(layout.dates) / (DAY * layout.step.days)
+
+
+def _trend(layout: Layout, in_base: Array) -> Array:
+    """Return a line that rises by one over the base; zero if that is too short for a trend."""
+    times = _in_steps(layout)
+    if (fitted := times[in_base]).size < _FEWEST_FOR_A_TREND:
+        return np.zeros(times.size)
+    return np.asarray((times - fitted.mean()) / np.ptp(fitted))
+
+
+def _resolved_cycles(layout: Layout, in_base: Array) -> dict[str, Cycle]:
+    if layout.dates is None:
+        return {}
+    span = (
+        round(np.ptp(ticks(layout.dates)[in_base]) / DAY + layout.step.days, 5)
+        if layout.step.pace < Pace.YEARS
+        else 0
+    )
+    least = _LEAST_DAYS | (
+        {"year": _LEAST_DAYS_OF_MONTHS} if layout.step.pace is Pace.MONTHS else {}
+    )
+    return {name: c for name, c in cycles(layout.dates, layout.step).items() if span >= least[name]}
+
+
+def _warn_of_unseen(layout: Layout, lost: Array) -> None:
+    if lost.any():
+        places = np.unravel_index(lost.argmax(), lost.shape)
+        groups = zip((layout.series, layout.time, layout.curve), places, strict=True)
+        where = ", ".join(layout.describe(dims, int(at)) for dims, at in groups if dims)
+        warn(
+            f"The anomalies are NaN for {counted(int(lost.sum()), 'value')}, first at {where}: "
+            "base= has no values from that point in that season. Pass a longer base to keep them."
+        )

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,14 +11,16 @@ from xfts._chunked.autocorrelation import ACF
 from xfts._chunked.changes import CHANGE_POINT
 from xfts._chunked.engine.chunks import Data, is_lazy
 from xfts._core.arrays import Array
-from xfts._core.inference.changes import N_DRAWS
-from xfts._labelled.common.arguments import DEFAULT_LAGS, Seed, TestOptions, fraction
+from xfts._core.inference.changes import MOST_DRAWS
+from xfts._labelled.analysis import pooled
+from xfts._labelled.common.arguments import Seed, TestOptions, fraction
 from xfts._labelled.common.layout import Layout
 from xfts._labelled.common.request import COUNTS, Request, Table, labelled, make_plan, run
 from xfts._labelled.common.storage import description, provenance, refuse_clashes
 from xfts._labelled.common.values import readable, subject_of
 
-_FEWEST_CURVES = 8
+_FEWEST_CURVES = 8  # Two on each side of a change, and as many again to show the noise.
+_ABOVE_THE_BOUND, _FEWEST_DRAWS = 50, 1000  # Replicates, for a bound that is good to a twentieth.
 _SHARED: Table = {"variance_kept": ((), "share of the variance in the tested subspace")} | COUNTS
 _ACF: Table = {
     "acf": (("lag",), "functional autocorrelation"),
@@ -28,34 +29,41 @@ _ACF: Table = {
 } | _SHARED
 _CHANGE: Table = {
     "pvalue": ((), "p-value for a stable mean curve"),
-    "shift": (("curve",), "mean curve after the change, less that before it"),
+    "shift": (("curve",), "mean curve during the change, less that outside it"),
     "cusum": (("time",), "squared size of the centred curves' partial sum, over their number"),
 } | _SHARED
+
+
+_TIMES = {
+    "change_time": ("change_row", "time of the first curve after the change"),
+    "change_end": ("end_row", "time of the first curve after the mean came back"),
+}
 
 
 def acf(curves: xr.DataArray, request: Request, alpha: float, rng: Seed) -> xr.Dataset:
     """Return the autocorrelation at each lag, with its bound and the p-values."""
     curves = readable(curves)
     refuse_clashes(curves, {*_ACF, "lag"})
-    layout = Layout.of(curves, request.time, request.dim)
-    n_resamples = max(round(50 / fraction("alpha", alpha)), 1000) - 1
+    layout = Layout.of(curves, request.time, request.dim, request.pool)
+    n_resamples = max(round(_ABOVE_THE_BOUND / fraction("alpha", alpha)), _FEWEST_DRAWS) - 1
     test = TestOptions("multiplier", alpha, n_resamples, max_dimension=4, rng=rng, keep_null=False)
     # To show the correlation that aggregation leaves is the point here, and needs no warning.
     plan = make_plan(curves.drop_attrs(deep=False), layout, replace(request, test=test))
-    plan = replace(plan, settings=replace(plan.settings, all_pairs=True))
+    kernel = replace(plan.settings.kernel, all_pairs=True)
+    plan = replace(plan, settings=replace(plan.settings, kernel=kernel))
     found = run(ACF, curves, layout, plan, request)
     coords = layout.coords(layout.series)
     coords["lag"] = xr.Variable("lag", np.array(plan.settings.kernel.lags))
     assert plan.settings.bootstrap is not None
     attrs = provenance(curves) | {"alpha": alpha, "n_resamples": n_resamples}
-    attrs |= {"seed": plan.settings.bootstrap.seed, "outliers": request.outliers}
+    attrs |= {"seed": plan.settings.bootstrap.seed, "outliers": request.outliers} | pooled(layout)
     return xr.Dataset(labelled(found, _ACF, layout), coords, attrs)
 
 
 def change_point(curves: xr.DataArray, request: Request, rng: Seed) -> xr.Dataset:
     """Return the test for a change in the mean curve, with its time and its shape."""
     curves = readable(curves)
-    refuse_clashes(curves, {*_CHANGE, "change_time"})
+    refuse_clashes(curves, {*_CHANGE, *_TIMES})
     layout = Layout.of(curves, request.time, request.dim)
     (time,), size = layout.time, layout.size(layout.time)
     if size < _FEWEST_CURVES:
@@ -64,17 +72,20 @@ def change_point(curves: xr.DataArray, request: Request, rng: Seed) -> xr.Datase
             f"{size} along {time!r}. Use a longer series."
         )
     plain = curves.drop_attrs(deep=False)  # Any correlation counts, whatever its cause.
-    test = TestOptions(method="multiplier", n_resamples=N_DRAWS, rng=rng, keep_null=False)
-    plan = make_plan(plain, layout, replace(request, lags=min(DEFAULT_LAGS, size // 8), test=test))
-    found = run(CHANGE_POINT, curves, layout, replace(plan, cycles=()), request)
+    test = TestOptions(
+        method="multiplier", n_resamples=MOST_DRAWS, max_dimension=4, rng=rng, keep_null=False
+    )
+    plan = make_plan(plain, layout, replace(request, lags=1, test=test))
+    found = run(CHANGE_POINT, curves, layout, replace(plan, cycles=plan.cycles or {}), request)
 
     coords, variables = layout.coords(curves.dims), labelled(found, _CHANGE, layout)
     if units := description(curves.attrs).get("units"):
         variables["shift"].attrs["units"] = units
-    labels = _time_labels(coords, layout)
-    attrs: dict[Hashable, Any] = {"long_name": "time of the first curve after the change"}
-    times = _labels_at(found["change_row"], labels, may_lack=plan.many)
-    variables = {"change_time": layout.unpack(times, layout.series, attrs=attrs)} | variables
+    labels, times = _time_labels(coords, layout), {}
+    for name, (rows, long_name) in _TIMES.items():
+        values = _labels_at(found[rows], labels, layout, may_lack=plan.many or name == "change_end")
+        times[name] = layout.unpack(values, layout.series, attrs={"long_name": long_name})
+    variables = times | variables
     assert plan.settings.bootstrap is not None
     record = {"seed": plan.settings.bootstrap.seed, "outliers": request.outliers}
     return xr.Dataset(variables, coords, provenance(curves) | record)
@@ -88,10 +99,14 @@ def _time_labels(coords: dict[Hashable, xr.Variable], layout: Layout) -> Array:
     return order if (labels := layout.labels(time)) is None else np.asarray(labels)
 
 
-def _labels_at(rows: Data, labels: Array, *, may_lack: bool) -> Data:
-    """Return the labels of these rows. A series that was too short has none."""
+def _labels_at(rows: Data, labels: Array, layout: Layout, *, may_lack: bool) -> Data:
+    """Return the labels of these rows; a missing one where the row is NaN."""
     if may_lack:
-        labels = pd.Series(labels).reindex(range(labels.size + 1)).to_numpy()
+        is_cftime = isinstance(layout.dates, xr.CFTimeIndex)
+        labels = pd.Series(labels).reindex(range(labels.size + 1)).to_numpy(copy=True)
+        # A file holds NaN among cftime dates only if it is known to be the variable's one value.
+        if is_cftime and layout.calendar.after is not None and (layout.series or is_lazy(rows)):
+            labels[-1] = layout.calendar.after(1)
     if is_lazy(rows):
         taken: Data = rows.map_blocks(_take, labels, meta=labels[:0])
         return taken

@@ -9,17 +9,19 @@ from xfts._chunked.curvewise import Curves
 from xfts._chunked.engine.chunks import Data, is_lazy
 from xfts._core.arrays import Array
 from xfts._core.curves.grid import Grid
+from xfts._core.curves.outliers import screened
 from xfts._core.curves.survey import whole_weights
 from xfts._labelled.common.arguments import Missing, OutlierRule, check_rules, whole_number
-from xfts._labelled.common.holes import count_holes, screened
+from xfts._labelled.common.holes import survey
 from xfts._labelled.common.layout import Layout, align
+from xfts._labelled.common.request import Request
 from xfts._labelled.common.storage import (
     refuse_broadcast,
     refuse_clashes,
     savable_coord,
     savable_coords,
 )
-from xfts._labelled.common.values import check_same_units, readable, subject_of
+from xfts._labelled.common.values import check_same_units, readable
 
 
 def layout_of(fit: xr.Dataset) -> Layout:
@@ -28,8 +30,12 @@ def layout_of(fit: xr.Dataset) -> Layout:
         raise ValueError("This fit has no 'mode' dimension. Select modes with a list: mode=[1].")
     refuse_broadcast(fit, "mode", "scores")
     series = tuple(dim for dim in fit.eigenvalues.dims if dim != "mode")
-    time = tuple(dim for dim in fit.scores.dims if dim not in fit.eigenvalues.dims)
-    return Layout(fit, series, time, tuple(d for d in fit.mean_curve.dims if d not in series))
+    rows = tuple(dim for dim in fit.scores.dims if dim not in fit.eigenvalues.dims)
+    # Pooled dimensions that were renamed still come before time.
+    pool = tuple(dim for dim in rows if str(dim) in fit.attrs.get("pool", "").split(","))
+    time = tuple(dim for dim in rows if dim not in pool)
+    curve = tuple(dim for dim in fit.mean_curve.dims if dim not in series)
+    return Layout(fit, series, time[-1:], curve, pool=pool + time[:-1])
 
 
 def packed_modes(fit: xr.Dataset, layout: Layout) -> tuple[Data, Data]:
@@ -57,8 +63,8 @@ def modes_to_use(fit: xr.Dataset, layout: Layout, n_modes: int | None) -> Data:
 def reconstruct(fit: xr.Dataset, n_modes: int | None) -> xr.DataArray:
     """Return the mean plus the leading modes times their scores."""
     layout = layout_of(fit)
-    groups = layout.series, layout.time, layout.curve
-    scores = layout.pack(fit.scores, layout.series, layout.time, ("mode",))
+    groups = layout.series, layout.rows, layout.curve
+    scores = layout.pack(fit.scores, layout.series, layout.rows, ("mode",))
     shared = (*packed_modes(fit, layout), modes_to_use(fit, layout, n_modes))
     size = layout.grid.size
     curves = Curves(scores, size).map("reconstruct", _rebuild, size, shared)
@@ -93,14 +99,15 @@ def transform(
     curves = align(curves, fit, own.curve, "The curves")
     rest = tuple(dim for dim in curves.dims if dim not in own.series + own.curve)
     # Nothing here needs time, so the curves stay in their own order, whatever it is.
-    layout = Layout(fit.drop_dims(own.time), own.series, (), own.curve)
+    layout = Layout(fit.drop_dims(own.rows), own.series, (), own.curve)
     data = layout.pack(curves, own.series, rest, own.curve)
     tiles = Curves(data, again="raise" in (missing, rule))
     mean, functions = packed_modes(fit, layout)
     weights = layout.pack(fit.weights, own.series, own.curve)
     if "raise" in (missing, rule) or not (is_lazy(data) or is_lazy(weights)):
         places = Layout(curves, own.series, rest, own.curve, is_series=False)
-        weights, _ = count_holes(tiles, weights, places, subject_of(curves), missing, rule)
+        request = Request(missing=missing, outliers=rule)
+        weights = survey(tiles, weights, places, request, keep_mask=True)["weights"]
     step = partial(project, layout.grid, rule)
     scores = tiles.map("transform", step, fit.sizes["mode"], (mean, functions, weights))
 

@@ -16,6 +16,7 @@ from xfts._labelled.common.layout import FOLDED, find_time
 from xfts._labelled.common.notices import warn
 from xfts._labelled.common.periods import Stamps, Table, frequency_of
 from xfts._labelled.common.sampling import Sampling
+from xfts._labelled.common.steps import Pace, Step
 from xfts._labelled.common.storage import (
     refuse_clashes,
     regular_chunks,
@@ -61,7 +62,10 @@ def fold(
     zone = {} if getattr(dates, "tz", None) is None else {"timezone": str(dates.tz)}
     coords = savable_coords(series, rest)
     coords[time] = xr.Variable((time,), np.asarray(table.starts), zone)
-    along = {"long_name": FOLDED + _origin(frequency_of(period)), "units": table.units}
+    along = {
+        "long_name": FOLDED + _origin(frequency_of(period)),
+        "units": table.units,
+    } | table.notes
     coords[dim] = xr.Variable((dim,), table.positions, along)
     curves = regular_chunks(scatter(data, slots, *shape))
     return xr.DataArray(
@@ -86,7 +90,9 @@ def _table(dates: Any, period: str, closed: str, subject: str, time: Hashable) -
     refuse_strays(distinct, lambda at: dates[np.argmax(stamps == distinct[at])], time)
     sampling = Sampling.of(distinct)
     if getattr(dates, "tz", None) is not None:
-        if right and sampling.step < 0.9 * DAY:  # The clock may change within an interval.
+        if (
+            right and Step(sampling.step / DAY).pace is Pace.WITHIN_A_DAY
+        ):  # The clock may change within an interval.
             step = sampling.finer or sampling.step
             dates = wall_clock(dates - timedelta(microseconds=step)) + timedelta(microseconds=step)
         sampling = Sampling.of(np.unique(ticks(dates := wall_clock(dates))))

@@ -1,6 +1,6 @@
-"""``forecast`` and ``backtest``: the same forecasts, of the next curves or of each past one."""
+"""``forecast``, and what it shares with ``backtest``: the same forecasts, of each past curve."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,119 +8,230 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xfts._chunked import forecasting
-from xfts._chunked.engine.chunks import Data
+from xfts._chunked.engine.chunks import Data, is_lazy
 from xfts._chunked.engine.limits import require_memory
-from xfts._chunked.forecasting import BAND, Job
+from xfts._chunked.forecasting import BAND, FORECAST
 from xfts._chunked.plan import SHORT_CURVES
+from xfts._chunked.survey import counted
 from xfts._core.arrays import Array
-from xfts._core.forecast.past import Task
+from xfts._core.forecast.ensemble import FEWEST_INPUTS
+from xfts._core.forecast.inputs import Flaws
+from xfts._core.forecast.past import Input, Task
+from xfts._core.forecast.regressors import CURVES_PER_LAG
+from xfts._core.modes.kernel import Kernel
 from xfts._labelled import analysis
-from xfts._labelled.common import findings
+from xfts._labelled.common import arguments
 from xfts._labelled.common.arguments import DEFAULT_LAGS, Seed, fraction, make_seed, whole_number
-from xfts._labelled.common.inputs import lined_up
-from xfts._labelled.common.layout import Layout
-from xfts._labelled.common.request import COUNTS, Request, Table, labelled, make_plan
-from xfts._labelled.common.seasons import calendar_terms, period_of, step_in_days
+from xfts._labelled.common.inputs import Rows, lined_up
+from xfts._labelled.common.layout import Dims, Layout
+from xfts._labelled.common.notices import warn
+from xfts._labelled.common.request import COUNTS, Request, Table, labelled, make_plan, run
+from xfts._labelled.common.seasons import calendar_terms, period_of
+from xfts._labelled.common.steps import Pace
 from xfts._labelled.common.storage import WINDOW_LENGTH, description, refuse_clashes, savable_coord
-from xfts._labelled.common.values import readable, subject_of
+from xfts._labelled.common.values import readable
 
-_RECENT = 7
+_RECENT = 7  # The past curves that a forecast keeps for its picture: a week of days.
+_DEFAULT_PERIOD = 7  # For curves without a cycle, this only sets how far back the lags reach.
+_ENOUGH_VALUES = 2**20  # A forecast gains nothing from an older past than holds so many,
+_MOST_ROWS = 8 * SHORT_CURVES  # or than this.
+_LABEL_VALUES = 128  # What a step's label and calendar take, in the size of a value.
 _CHOICES: Table = {"n_modes": ((), "modes used"), "order": ((), "lags used")} | COUNTS
+# What only the summary reads.
+RECENT_ERRORS, INPUT_WEIGHT, INPUT_OUTLIERS = (
+    "xfts_recent_errors",
+    "xfts_input_weight",
+    "xfts_input_outliers",
+)
 
 
 @dataclass(frozen=True)
-class Options:
-    """The arguments of a forecast, as the user gave them."""
+class Options(Request):
+    """The further arguments of a forecast, as the user gave them."""
 
-    request: Request
-    steps: int
-    n_modes: int | None = None
+    steps: int = 1
+    fixed_modes: int | None = None
     coverage: float = 0.9
     inputs: xr.DataArray | xr.Dataset | None = None
     update: bool = False
+    limits: tuple[float | None, float | None] | None = None
+    quantiles: Sequence[float] | None = None
+    n_scenarios: int = 0
     rng: Seed = None
 
 
 @dataclass(frozen=True, eq=False)
 class Forecasts:
-    """The variables ``found`` for the ``curves`` that were used, and their ``layout``."""
+    """The arrays ``found`` by a ``task``, and the ``notes`` that every result takes as they are."""
 
-    curves: xr.DataArray
-    layout: Layout
-    job: Job
+    task: Task
     found: dict[str, Data]
-    attrs: dict[str, Any]
+    notes: xr.Dataset
 
-    def choices(self) -> dict[str, xr.Variable]:
-        """Return what the last forecast used, and the counts of holes and outliers."""
-        return labelled(self.found, _CHOICES, self.layout)
+    def on_points(self, layout: Layout, *groups: Dims) -> dict[str, xr.Variable]:
+        """Label the forecast, its band, and any quantiles and scenarios.
+
+        The ``groups`` are the dimensions of the steps and of the times.
+        """
+        attrs, variables = description(layout.obj.attrs), {}
+        leading = dict.fromkeys(BAND, ()) | {
+            "quantiles": [("quantile",)],
+            "scenarios": [("scenario",)],
+        }
+        for name, own in leading.items():
+            if name in self.found:
+                dims = layout.series, *own, *groups, layout.curve
+                variables[name] = layout.unpack(self.found[name], *dims, attrs=attrs)
+        return variables
 
 
-def make(curves: xr.DataArray, layout: Layout, options: Options, first: int | None) -> Forecasts:
+def make(curves: xr.DataArray, whole: Layout, options: Options, first: int | None) -> Forecasts:
     """Forecast what follows the curves; or given the ``first``, each sorted curve from it on."""
-    steps, coverage = whole_number("steps", options.steps), fraction("coverage", options.coverage)
-    each, (time,) = curves.size // layout.size(layout.time), layout.time
-    require_memory(3 * steps * (each + 128), "the forecasts", "Pass fewer steps=.", lazy=False)
-    refuse_clashes(curves, {*BAND, "horizon", "n_modes", "order"})
-    n_modes = None if options.n_modes is None else whole_number("n_modes", options.n_modes, 0)
-    full, size = layout, layout.grid.size
-    if skipped := _unused_rows(layout.positions, first, size):
-        curves = curves.isel({time: layout.order(time)[skipped:]})
-        layout = replace(layout, obj=curves)
-    request = options.request
-    if request.lags is None and WINDOW_LENGTH not in curves.attrs:  # Short series get fewer lags.
-        request = replace(request, lags=min(DEFAULT_LAGS, max(curves.sizes[time] // 4, 1)))
-    plan = make_plan(curves, layout, replace(request, n_modes=n_modes or 1))
+    steps, (time,) = whole_number("steps", options.steps), whole.time
+    n_scenarios = whole_number("n_scenarios", options.n_scenarios, 0)
+    levels, update = arguments.check_levels(options.quantiles), bool(options.update)
+    lazy = bool(curves.chunks or getattr(options.inputs, "chunks", None))
+    each = (
+        (3 + len(levels) + n_scenarios)
+        * whole.grid.size
+        * (1 if lazy else whole.size(whole.series))
+    )
+    way_out = "Pass fewer steps=, quantiles= or n_scenarios=."
+    require_memory(steps * (each + _LABEL_VALUES), "the forecasts", way_out, lazy=False)
+    extra = [
+        *["quantile", "quantiles"] * bool(levels),
+        *["scenario", "scenarios"] * bool(n_scenarios),
+    ]
+    refuse_clashes(curves, {*BAND, "horizon", "n_modes", "order", *extra})
+    n_modes = (
+        None if options.fixed_modes is None else whole_number("n_modes", options.fixed_modes, 0)
+    )
 
-    end = plan.length - bool(options.update)
-    origins = range(end, end + 1)
+    # Origins and targets are positions on the calendar, at first counted from its very start.
+    positions, targets = whole.positions, None
+    origins = positions[-1:] + 1 - update
     if first is not None:
-        origins = range(max(int(layout.positions[first - skipped]) - steps + 1, 1), plan.length)
-    n_rows = end + steps if first is None else plan.length
-    labels = _row_labels(layout, full, n_rows)
-    dates = layout.dates
-    calendar = (
-        np.empty((n_rows, 0))
-        if labels is None or dates is None
-        else calendar_terms(labels, step_in_days(dates))
-    )
+        targets = positions[first:]
+        origins = np.unique(
+            np.subtract.outer(targets, np.arange(min(steps, targets[-1]))).clip(min=1)
+        )
+    oldest = positions[_unused_rows(positions, origins, whole.grid.size)]
+    layout, offset = whole, int(oldest[0])
+    if offset:
+        curves = curves.isel({time: whole.order(time)[positions >= offset]})
+        layout = replace(whole, obj=curves)
+    n_rows = int(origins[0] + steps if first is None else positions[-1] + 1) - offset
+
+    request, default_lags = options, options.lags is None and WINDOW_LENGTH not in curves.attrs
+    if default_lags:
+        n_lags = min(DEFAULT_LAGS, max(curves.sizes[time] // CURVES_PER_LAG, 1))
+        request = replace(options, lags=arguments.Default(n_lags))
+    plan = make_plan(curves, layout, request, lazy=lazy)
+    labels, period = _row_labels(layout, whole, n_rows), period_of(whole.dates, whole.step)
+    needed = (origins[0] + np.arange(steps) if targets is None else targets) - offset
+    rows = Rows(layout, labels, offset, n_rows, steps, needed, is_backtest=first is not None)
+    inputs = lined_up(options.inputs, rows)
+    has_dates = labels is not None and layout.dates is not None
     task = Task(
-        kernel=plan.settings.kernel,
+        kernel=Kernel.plain(range(1, DEFAULT_LAGS + 1)) if default_lags else plan.settings.kernel,
+        default_lags=default_lags,
         n_modes=n_modes,
-        origins=origins,
+        origins=origins - offset,
+        targets=None if targets is None else targets - offset,
+        oldest=oldest - offset,
+        offset=offset,
         steps=steps,
-        coverage=coverage,
-        period=period_of(dates) or 7,
-        calendar=calendar,
-        update=bool(options.update),
+        period=period or _DEFAULT_PERIOD,
+        has_cycle=period is not None,
+        calendar=calendar_terms(labels, whole.step) if has_dates else np.empty((n_rows, 0)),
+        inputs=tuple(spec for spec, _ in inputs),
+        update=update,
+        coverage=fraction("coverage", options.coverage),
+        levels=levels,
+        limits=arguments.check_limits(options.limits),
+        n_scenarios=n_scenarios,
+        seed=make_seed(0 if options.rng is None and not n_scenarios else options.rng),
+        progress=options.progress and not lazy and layout.size(layout.series) == 1,
     )
-    rows, needed = (
-        range(skipped, skipped + n_rows),
-        range(end if first is None else n_rows - 1, n_rows),
-    )
-    inputs = lined_up(options.inputs, layout, labels, rows, needed)
-    job = Job(replace(plan, in_one_piece=True), task, [each for each, _ in inputs])
-    data = layout.pack(curves, layout.series, layout.time, layout.curve)
-    weights, values = layout.weights(request.weights), [values for _, values in inputs]
-    found = forecasting.forecast(data, weights, values, job, progress=request.progress)
-    if isinstance(found["n_filled"], np.ndarray):
-        findings.report(layout, subject_of(curves), found, request.missing, request.outliers)
-    if n_modes is not None:
-        found["n_modes"] = 0 * found["n_modes"] + n_modes
-    attrs = analysis.record(curves, plan.settings, request) | {"coverage": coverage}
-    if n_modes is None:  # Nothing is drawn, but programs read this attribute.
-        attrs["seed"] = make_seed(0 if options.rng is None else options.rng)
-    if inputs:
-        attrs["inputs"] = " ".join(each.name for each, _ in inputs)
-    return Forecasts(curves, layout, job, found, attrs)
+    plan = replace(plan, task=task, checks=replace(plan.checks, unfinished=update))
+    found = run(FORECAST, curves, layout, plan, request, [values for _, values in inputs])
+    if inputs and not is_lazy(found["input_flaws"]):
+        _report_inputs(found, task.inputs, rows, options.outliers)
+
+    attrs = analysis.record(curves, plan.settings, request) | {"coverage": task.coverage}
+    if n_modes is None or n_scenarios:  # Programs read this attribute, also where nothing is drawn.
+        attrs["seed"] = task.seed
+    if task.limits is not None:
+        attrs["limits"] = list(task.limits)
+    return Forecasts(task, found, _notes(found, task, layout).assign_attrs(attrs))
 
 
-def _unused_rows(positions: Array, first: int | None, size: int) -> int:
+def _notes(found: dict[str, Data], task: Task, layout: Layout) -> xr.Dataset:
+    """Return what the last forecast used, the counts of holes, and the new dimensions' labels."""
+    notes = xr.Dataset(labelled(found, _CHOICES, layout))
+    if task.levels:
+        notes.coords["quantile"] = np.array(task.levels)
+    if task.n_scenarios:
+        notes.coords["scenario"] = np.arange(task.n_scenarios)
+    if task.targets is None:
+        about: dict[Hashable, str] = {
+            "long_name": "recent errors: the forecast's, and a naive rule's"
+        }
+        notes[RECENT_ERRORS] = layout.unpack(
+            found["recent_errors"], layout.series, ("xfts_rule",), attrs=about
+        )
+    if task.inputs:
+        names = [spec.name for spec in task.inputs]
+        distinct = list(dict.fromkeys(names))  # Categories are several inputs of one name.
+        places = [names.index(name) for name in distinct]
+        own = {INPUT_WEIGHT: found["input_weights"], INPUT_OUTLIERS: found["input_flaws"][..., 0]}
+        for name, values in own.items():
+            notes[name] = layout.unpack(values[:, places], layout.series, ("xfts_input",))
+        notes.coords["xfts_input"] = np.array(distinct, dtype=object)
+        notes.attrs["inputs"] = " ".join(distinct)
+    return notes
+
+
+def _report_inputs(found: dict[str, Any], inputs: tuple[Input, ...], rows: Rows, rule: str) -> None:
+    """Warn of inputs that have outliers, no past, or no value for a curve that was forecast."""
+    has_forecast = ~np.isnan(found["input_flaws"][:, 0, 0])
+    for index, spec in enumerate(inputs):
+        if not has_forecast.any() or (index and spec.name == inputs[index - 1].name):
+            continue
+        flaws, subject = (
+            Flaws(*found["input_flaws"][has_forecast, index].T),
+            f"The input {spec.name!r}",
+        )
+        if (count := int(np.sum(flaws.n_outliers))) and rule != "mask":
+            worst = np.argmax(flaws.n_outliers)
+            value, row = np.take(flaws.value, worst), int(np.take(flaws.row, worst))
+            message = (
+                f"{subject} has {counted(count, 'outlier')}, far from all its other values, as a "
+                f"fill value or a change of units would be. The first is {value:.6g}, at "
+                f"{rows.text(row)}. Correct it, or pass outliers='mask' to take such values as missing."
+            )
+            if rule == "raise":
+                raise ValueError(f"outliers='raise'. {message}")
+            warn(message)
+        if (
+            lacking := np.extract(np.greater_equal(flaws.first_lacking, 0), flaws.first_lacking)
+        ).size:
+            warn(
+                f"{subject} has no value at {rows.text(int(lacking.min()))}, so the forecast is NaN "
+                "wherever it lacks one. Fill it, or leave it out of inputs=."
+            )
+        if np.less(flaws.n_past, FEWEST_INPUTS).any():
+            warn(
+                f"{subject} has fewer than {FEWEST_INPUTS} values before the forecast, too few to "
+                "learn its effect from, so it was not used. Give it its past too."
+            )
+
+
+def _unused_rows(positions: Array, origins: Array, size: int) -> Array:
     """Return how many curves are too old to matter. The cut moves only once in a long while."""
-    most = int(np.clip(2**20 // size, SHORT_CURVES, 8 * SHORT_CURVES))
-    end, stride = positions[-1] + 1 if first is None else positions[first], most // 4
-    return int(np.searchsorted(positions, -(-max(end - most, 0) // stride) * stride))
+    most = int(np.clip(_ENOUGH_VALUES // size, SHORT_CURVES, _MOST_ROWS))
+    stride, last = most // 4, positions[np.searchsorted(positions, origins) - 1]
+    return np.searchsorted(positions, np.ceil((last + 1 - most).clip(min=0) / stride) * stride)
 
 
 def _row_labels(layout: Layout, full: Layout, n_rows: int) -> Any:
@@ -130,7 +241,6 @@ def _row_labels(layout: Layout, full: Layout, n_rows: int) -> Any:
         return None
     labels = np.full(n_rows, None, dtype=object)
     labels[positions] = np.asarray(own, dtype=object)
-    labels[positions[-1] + 1 :] = [after(k) for k in range(1, n_rows - positions[-1])]
     for row in np.flatnonzero(pd.isna(labels)):
         labels[row] = after(int(row - positions[-1]))
     return xr.CFTimeIndex(labels) if isinstance(own, xr.CFTimeIndex) else pd.Index(list(labels))
@@ -139,42 +249,47 @@ def _row_labels(layout: Layout, full: Layout, n_rows: int) -> Any:
 def forecast(curves: xr.DataArray, options: Options) -> xr.Dataset:
     """Return the next curves, with a pointwise band and the last few that were observed."""
     curves = readable(curves)
-    whole = Layout.of(curves, options.request.time, options.request.dim)
+    whole = Layout.of(curves, options.time, options.dim)
     made = make(curves, whole, options, first=None)
-    (time,), series, curve, steps = whole.time, whole.series, whole.curve, made.job.task.steps
-    future = Layout(curves.isel({time: 0}, drop=True), series, (), curve)
-    attrs = description(curves.attrs)
-    variables = {
-        name: future.unpack(made.found[name][:, 0], series, (time,), curve, attrs=attrs)
-        for name in BAND
-    }
-    horizon = np.arange(1, steps + 1)
-    coords: dict[Hashable, Any] = whole.coords(series, curve)
+    (time,), update = whole.time, made.task.update
+    future = Layout(curves.isel({time: 0}, drop=True), whole.series, (), whole.curve)
+    variables = made.on_points(future, (time,), ())
+    horizon = np.arange(1, made.task.steps + 1)
+    coords: dict[Hashable, Any] = whole.coords(whole.series, whole.curve)
     coords["horizon"] = (time,), horizon, {"long_name": "steps ahead"}
-    if (after := whole.calendar.after) is not None:
-        labels = pd.Index([after(int(count) - bool(options.update)) for count in horizon])
+    if whole.calendar.after is not None:
         own = curves[time].attrs if time in curves.coords else {}
-        coords[time] = savable_coord(xr.IndexVariable((time,), labels, own))
-    variables |= made.choices()
+        coords[time] = _stamps(whole, time, horizon - update, own)
+    result = xr.Dataset(variables, coords).merge(made.notes, combine_attrs="no_conflicts")
     if "before" not in (*curves.dims, *curves.coords) and "recent" not in curves.coords:
-        variables["recent"], coords["before"] = _recent(curves, whole, future, bool(options.update))
-        if after is not None:
-            past = [after(1 - bool(options.update) - int(count)) for count in coords["before"][1]]
-            coords["before_time"] = savable_coord(xr.Variable("before", pd.Index(past)))
-    return xr.Dataset(variables, coords, made.attrs)
+        before = np.arange(_RECENT if len(whole.curve) == 1 else 1, 0, -1)
+        result["recent"] = _recent(curves, whole, future, 1 - update - before)
+        result.coords["before"] = (
+            ("before",),
+            before,
+            {"long_name": "steps before the first forecast"},
+        )
+        if whole.calendar.after is not None:
+            result.coords["before_time"] = _stamps(whole, "before", 1 - update - before, {})
+    return result
 
 
-def _recent(
-    curves: xr.DataArray, layout: Layout, future: Layout, update: bool
-) -> tuple[xr.Variable, Any]:
-    """Return the last curves for a picture to start from, and how long before the first step."""
+def _stamps(layout: Layout, dim: Hashable, counts: Array, attrs: dict[Any, Any]) -> xr.Variable:
+    """Return the labels that lie so many steps after the last, as a coordinate."""
+    assert layout.calendar.after is not None
+    labels = pd.Index([layout.calendar.after(int(count)) for count in counts])
+    if getattr(labels, "tz", None) is not None and layout.step.pace is Pace.WITHIN_A_DAY:
+        labels = labels.tz_convert("UTC")  # However few they are, as the curves' own would be.
+    return savable_coord(xr.IndexVariable((dim,), labels, attrs))
+
+
+def _recent(curves: xr.DataArray, layout: Layout, future: Layout, counts: Array) -> xr.Variable:
+    """Return the curves so many steps after the last, for a picture to start from."""
     (time,), positions = layout.time, layout.positions
-    before = np.arange(_RECENT if len(layout.curve) == 1 else 1, 0, -1)
-    wanted = positions[-1] + 1 - update - before
+    wanted = positions[-1] + counts
     rows = np.searchsorted(positions, wanted)
     last = curves.isel({time: layout.order(time)[rows]})
     values = future.pack(last, layout.series, (time,), layout.curve)
     values = values * np.where(positions[rows] == wanted, 1.0, np.nan)[:, None]
     attrs = description(curves.attrs)
-    variable = future.unpack(values, layout.series, ("before",), layout.curve, attrs=attrs)
-    return variable, (("before",), before, {"long_name": "steps before the first forecast"})
+    return future.unpack(values, layout.series, ("before",), layout.curve, attrs=attrs)

@@ -13,16 +13,26 @@ from xfts._chunked.curvewise import Curves, map_series
 from xfts._chunked.engine.chunks import Data
 from xfts._core.arrays import EPS, Array, ratio
 from xfts._core.curves.grid import Grid
+from xfts._core.curves.outliers import screened
 from xfts._labelled import analysis
 from xfts._labelled.common.arguments import check_rules
-from xfts._labelled.common.holes import screened, survey
-from xfts._labelled.common.layout import Dims, Layout, Weights, existing_dims, find_curve, find_time
+from xfts._labelled.common.holes import survey
+from xfts._labelled.common.layout import (
+    Dims,
+    Layout,
+    Weights,
+    existing_dims,
+    find_curve,
+    find_pool,
+    find_time,
+)
 from xfts._labelled.common.members import members
-from xfts._labelled.common.points import has_latitude
+from xfts._labelled.common.points import angle_along, own_widths
 from xfts._labelled.common.request import Request
 from xfts._labelled.common.storage import WINDOW_LENGTH, description, refuse_clashes
 
-_POINT = "xfts_point"
+_POINT = analysis.JOINED_POINTS
+_ROUNDING = 64 * EPS  # Of a variable's size. One that varies by less is constant.
 ON_POINTS = ("eigenfunctions", "eigenfunction_se", "mean_curve", "weights")
 
 
@@ -47,10 +57,15 @@ def fit(dataset: xr.Dataset, request: Request) -> xr.Dataset:
     parts = []
     for (name, layout), edge in zip(layouts.items(), pairwise(edges), strict=True):
         assert isinstance(layout.obj, xr.DataArray)
-        data = layout.pack(layout.obj, layout.series, layout.time, layout.curve)
-        given = layout.weights(_own_weights(request.weights, layout, layouts))
-        found = survey(Curves(data, again=True), given, layout, request.missing, request.outliers)
-        parts.append(_Member(name, layout, data, *found, slice(*edge)))
+        data = layout.pack(layout.obj, layout.series, layout.rows, layout.curve)
+        given = _own_weights(request.weights, layout, layouts)
+        found = survey(Curves(data, again=True), layout.weights(given), layout, request)
+        if not isinstance(given, xr.DataArray):
+            even = partial(_on_own_grid, layout.grid)
+            found["weights"] = map_series("weights", even, [found["weights"]], (layout.grid.size,))
+        parts.append(
+            _Member(name, layout, data, found["weights"], found["mean"], found, slice(*edge))
+        )
     stacked, weights, scales = _stacked(parts, request)
 
     place: dict[str, Any] = {"time": parts[0].layout.time[0], "dim": _POINT, "weights": weights}
@@ -60,22 +75,33 @@ def fit(dataset: xr.Dataset, request: Request) -> xr.Dataset:
     return result
 
 
+def _on_own_grid(grid: Grid, weights: Array) -> Array:
+    """Return a variable's weights, less the unevenness that another's grid gave to a shared axis."""
+    weights = weights.reshape(grid.shape)
+    for axis, positions in enumerate(grid.axes):
+        along = np.moveaxis(weights, axis, -1)
+        used = along.reshape(-1, positions.size).any(axis=0)
+        weights = np.moveaxis(along * own_widths(positions, used), -1, axis)
+    return ratio(weights, weights.sum()).ravel()
+
+
 def _layouts(
     dataset: xr.Dataset, request: Request
 ) -> tuple[dict[Hashable, Layout], dict[str, str]]:
     """Return each variable's layout, with the same series in all."""
     time = find_time(dataset, request.time)
     named = None if request.dim is None else existing_dims(dataset, request.dim, "dim")
-    possible = set(named or dataset.dims) - {time}
+    pool = find_pool(dataset, time, request.pool)
+    possible = set(named or dataset.dims) - {time, *pool}
     arrays, record = members(dataset, time, lambda array: bool(possible & {*array.dims}))
     shared = set.intersection(*({*array.dims} for array in arrays.values()))
     curves: dict[Hashable, Dims] = {}
     for name, array in arrays.items():
         refuse_clashes(array, {"variable", "variable_share"})
-        own = tuple(dim for dim in named or array.dims if dim in array.dims and dim != time)
+        own = tuple(dim for dim in named or array.dims if dim in array.dims and dim in possible)
         # Dimensions that the variables do not share cannot be those of the series.
         is_settled = named is not None or ("x" not in own and not shared & {*own})
-        curves[name] = own if is_settled else find_curve(array, time, None)
+        curves[name] = own if is_settled else find_curve(array, time, None, pool)
     of_curves = {time}.union(*curves.values())
     series = {d: n for a in arrays.values() for d, n in a.sizes.items() if d not in of_curves}
     layouts = {}
@@ -83,7 +109,11 @@ def _layouts(
         curve = tuple(dict.fromkeys([*curves[name], *(d for d in array.dims if d in of_curves)]))
         array = array.expand_dims({d: n for d, n in series.items() if d not in array.dims})
         array = array.assign_coords({d: dataset[d] for d in series if d in dataset.coords})
-        layouts[name] = Layout(array, tuple(series), (time,), tuple(d for d in curve if d != time))
+        apart, curve = (
+            tuple(d for d in series if d not in pool),
+            tuple(d for d in curve if d != time),
+        )
+        layouts[name] = Layout(array, apart, (time,), curve, pool=pool)
     return layouts, record
 
 
@@ -94,7 +124,7 @@ def _own_weights(given: Weights, layout: Layout, every: dict[Hashable, Layout]) 
         dims = {*each.series, *each.curve}
         if isinstance(given, xr.DataArray):
             return {*given.dims} <= dims
-        return has_latitude(each.obj, dims)
+        return angle_along("latitude", each.obj, dims) is not None
 
     assert isinstance(layout.obj, xr.DataArray)
     if isinstance(given, xr.Dataset):
@@ -126,7 +156,7 @@ def _stacked(parts: list[_Member], request: Request) -> tuple[xr.DataArray, xr.D
     layout = parts[0].layout
     length = max(int(part.layout.obj.attrs.get(WINDOW_LENGTH, 1)) for part in parts)
     curves = xr.DataArray(
-        layout.unpack(scaled, layout.series, layout.time, (_POINT,)),
+        layout.unpack(scaled, layout.series, layout.rows, (_POINT,)),
         layout.obj.drop_vars(
             [n for n, c in layout.obj.coords.items() if {*c.dims} & {*layout.curve}]
         ).coords,
@@ -160,7 +190,7 @@ def _scales(places: list[slice], sums: Array, weights: Array, mean: Array) -> Ar
     totals, sizes = (
         np.array([weights[at] @ values[at] for at in places]) for values in (variances, mean**2)
     )
-    return np.sqrt(np.where(totals > (64 * EPS) ** 2 * sizes, totals, 1.0))
+    return np.sqrt(np.where(totals > _ROUNDING**2 * sizes, totals, 1.0))
 
 
 def _scaled(

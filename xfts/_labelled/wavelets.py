@@ -11,14 +11,15 @@ import xarray as xr
 from xfts._chunked.curvewise import Curves
 from xfts._core.arrays import Array, ratio
 from xfts._core.curves.grid import Grid
+from xfts._core.curves.outliers import screened
 from xfts._core.curves.survey import (
     whole_weights,
 )
 from xfts._core.curves.wavelets import Transform, Wavelet, shrink, universal_threshold
 from xfts._labelled import analysis
 from xfts._labelled.common import arguments
-from xfts._labelled.common.holes import screened, survey
-from xfts._labelled.common.layout import Layout, relabelled
+from xfts._labelled.common.holes import survey
+from xfts._labelled.common.layout import Layout, find_pool, relabelled
 from xfts._labelled.common.request import COUNTS, Request
 from xfts._labelled.common.storage import description, provenance, refuse_broadcast, refuse_clashes
 from xfts._labelled.common.values import readable
@@ -39,15 +40,17 @@ def decompose(
 
     tiles = Curves(layout.pack(curves, series, layout.time, layout.curve), again=True)
     given = layout.weights(request.weights)
-    weights, mean, holes = survey(tiles, given, layout, request.missing, rule)
+    found = survey(tiles, given, layout, request)
     step = partial(_forward, rule, grid, transform)
-    coefficients = tiles.map("decompose", step, grid.size, [weights, mean])
+    coefficients = tiles.map(
+        "decompose", step, grid.size, [found[n] for n in ("weights", "mean", "screen")]
+    )
 
     attrs = description(curves.attrs)
     variables = {
         "coefficients": layout.unpack(coefficients, series, layout.time, _COEFFICIENT, attrs=attrs),
-        "weights": layout.unpack(weights, series, layout.curve),
-        **{name: layout.unpack(holes[name], series) for name in COUNTS},
+        "weights": layout.unpack(found["weights"], series, layout.curve),
+        **{name: layout.unpack(found[name], series) for name in COUNTS},
     }
     for name in ("weights", *COUNTS):
         variables[name].attrs["long_name"] = analysis.VARIABLES[name][1]
@@ -102,7 +105,10 @@ def fit(dataset: xr.Dataset, request: Request) -> xr.Dataset:
         raise ValueError("These are the coefficients of one curve. Keep the time dimension.")
     if given := [name for name in ("time", "dim", "weights") if getattr(request, name) is not None]:
         raise ValueError(f"A wavelet Dataset has its own {given[0]}. Pass it to decompose instead.")
-    place = {"time": layout.time[0], "dim": layout.curve, "weights": dataset.weights}
+    # Each run of a pool was surveyed alone, and differs from the others only in its mask.
+    pool = find_pool(dataset, layout.time[0], request.pool)
+    weights = dataset.weights.max(pool) if pool else dataset.weights
+    place = {"time": layout.time[0], "dim": layout.curve, "weights": weights}
     # Thresholding leaves a few large values among many zeros, and decompose has already looked.
     request = replace(request, outliers="ignore") if request.outliers == "warn" else request
     result = analysis.fit(
@@ -111,9 +117,9 @@ def fit(dataset: xr.Dataset, request: Request) -> xr.Dataset:
     kept = ("wavelet", "level", "threshold", "threshold_mode")
     result.attrs |= {name: dataset.attrs[name] for name in kept if name in dataset.attrs}
     for name in {"n_filled", "n_patchy"} & dataset.data_vars.keys():
-        result[name] = relabelled(dataset[name])
+        result[name] = relabelled(dataset[name]).sum(pool, keep_attrs=True)
     if "n_outliers" in dataset and request.outliers == "ignore":
-        result["n_outliers"] = relabelled(dataset.n_outliers)
+        result["n_outliers"] = relabelled(dataset.n_outliers).sum(pool, keep_attrs=True)
         result.attrs["outliers"] = dataset.attrs.get("outliers", "warn")
     return result
 
@@ -144,9 +150,15 @@ def read(dataset: xr.Dataset) -> tuple[Layout, Transform]:
 
 
 def _forward(
-    rule: str, grid: Grid, transform: Transform, curves: Array, weights: Array, mean: Array
+    rule: str,
+    grid: Grid,
+    transform: Transform,
+    curves: Array,
+    weights: Array,
+    mean: Array,
+    screen: Array,
 ) -> Array:
-    mended = grid.mend(screened(rule, curves, weights), weights > 0, mean)
+    mended = grid.mend(screened(rule, curves, screen), weights > 0, mean)
     return transform.forward(mended * np.sqrt(weights))
 
 

@@ -17,7 +17,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from xfts._core.arrays import Array
 from xfts._labelled.common.dates import read_dates, wall_clock
-from xfts._labelled.common.layout import FOLDED, Dims, Labelled
+from xfts._labelled.common.layout import FOLDED, Dims, Labelled, Layout
 from xfts._labelled.common.points import is_angle, unwrapped
 
 # Scalar coordinates that GRIB and CF files carry, and that no user selected.
@@ -154,3 +154,10 @@ def along(array: xr.DataArray, dim: Hashable) -> tuple[Array, Array]:
     places = positions(array[dim])
     order = np.argsort(places, kind="stable")
     return places[order], array.transpose(dim, ...).values[order]
+
+
+def over_time(array: xr.DataArray, time: Hashable) -> tuple[Array, Array]:
+    """Like ``along``, with NaN wherever the calendar lacks a curve, so that lines break there."""
+    places, values = along(array, time)
+    after = np.flatnonzero(np.diff(Layout(array, (), (time,), ()).positions) > 1) + 1
+    return np.insert(places, after, places[after]), np.insert(values * 1.0, after, np.nan, axis=0)

@@ -7,6 +7,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from xfts._labelled.summaries.discoveries import survivors
+from xfts._labelled.summaries.others import LEVEL, has_ended
 from xfts._plot import maps
 from xfts._plot.axes import (
     along,
@@ -16,6 +18,7 @@ from xfts._plot.axes import (
     figure,
     headed,
     one_series,
+    over_time,
     positions,
     texts,
     units,
@@ -39,21 +42,26 @@ def acf(result: xr.Dataset, *, ax: Any = None, figsize: tuple[float, float] | No
 
 def change_point(result: xr.Dataset, *, fig: Figure | None = None, **keywords: Any) -> Figure:
     """Draw the partial sums with the likeliest change, and its shape."""
-    result, style = one_series(result, result.pvalue.dims).compute(), maps.Style.of(keywords)
+    style = maps.Style.of(keywords)
+    if result.pvalue.squeeze().ndim == 2:
+        return _map_of_changes(result.pvalue.squeeze().compute(), fig, style)
+    result = one_series(result, result.pvalue.dims).compute()
     fig, shift, (time,) = (
         figure(fig, style.figsize or (11, 3.8)),
         result["shift"],
         result.cusum.dims,
     )
-    ax = fig.add_subplot(1, 2, 1, ylabel="squared partial sum")
-    ax.plot(*along(result.cusum, time))
-    when = texts(result.change_time.expand_dims("one"))[0] if result.pvalue.notnull() else "none"
-    for at in positions(result[time])[result[time].values == result.change_time.values]:
-        ax.axvline(at, color="C3", ls="--", label=f"likeliest change: {when}")
+    ax = fig.add_subplot(1, 2, 1, ylabel=f"squared partial sum{units(shift).replace(']', ']²')}")
+    ax.plot(*over_time(result.cusum, time))
+    marks = [("change_time", "likeliest change", "--")] if result.pvalue.notnull() else []
+    for name, meaning, dashes in marks + [("change_end", "mean back", ":")] * has_ended(result):
+        when = texts(result[name].expand_dims("one"))[0]
+        for at in positions(result[time])[result[time].values == result[name].values]:
+            ax.axvline(at, color="C3", ls=dashes, label=f"{meaning}: {when}")
     describe(ax.xaxis, result[time])
     headed(ax, f"Test of a stable mean: p = {float(result.pvalue):.4f}")
 
-    name = f"after less before{units(shift)}"
+    name = f"{'during less outside' if has_ended(result) else 'after less before'}{units(shift)}"
     if shift.squeeze().ndim > 1:
         ax = fig.add_subplot(1, 2, 2, **style.axes)
         maps.draw(ax, shift.squeeze(), maps.colours(shift.values, signed=True), style, name)
@@ -67,3 +75,14 @@ def change_point(result: xr.Dataset, *, fig: Figure | None = None, **keywords: A
     ax.set_title("Shift of the mean")
     fig.suptitle(caption(result))
     return fig
+
+
+def _map_of_changes(pvalues: xr.DataArray, fig: Figure | None, style: maps.Style) -> Figure:
+    """Map the p-values of a grid of series."""
+    (ax,) = maps.panels(1, pvalues, style, fig)
+    mesh = maps.draw(ax, pvalues, {"cmap": "YlOrRd_r", "vmin": 0, "vmax": 1}, style, "p-value")
+    left = pvalues.copy(data=survivors(pvalues.values, LEVEL))
+    maps.stipple(ax, left, mesh, f"dots: significant at a false discovery rate of {LEVEL:.0%}")
+    ax.set(title="Test of a stable mean", facecolor="white")
+    drawn: Figure = ax.figure
+    return drawn

@@ -20,11 +20,14 @@ from xfts._plot.axes import (
     headed,
     label,
     one_series,
+    over_time,
     units,
 )
 
-_MOST_MODES = 4
+_MOST_MODES = 4  # More rows would not fit a page.
 _NORMAL_90 = 1.645
+_DENSE_LINE = 1000  # Times, beyond which a thick line would be a blot.
+_VISIBLE = 0.02  # Of the modes' spread: a smaller mean is that of anomalies.
 _ON_POINTS = ("eigenfunctions", "eigenfunction_se", "mean_curve")
 
 
@@ -134,10 +137,13 @@ def scores(fit: xr.Dataset, n_modes: int | None, ax: Any) -> Any:
 
 
 def _score_rows(fit: xr.Dataset, axes: list[Any]) -> None:
-    (time,) = (dim for dim in fit.scores.dims if dim != "mode")
-    times, values = along(fit.scores, time)
+    layout = layout_of(_parts(fit)[0])
+    (time,) = layout.time
+    times, values = over_time(fit.scores.transpose(time, "mode", ...), time)
+    runs = values.reshape(*values.shape[:2], -1)  # A pool has a line for each run.
+    style = {"lw": 1.0 if runs[:, 0].size < _DENSE_LINE else 0.4, "alpha": runs.shape[-1] ** -0.25}
     for index, ax in enumerate(axes):
-        ax.plot(times, values[:, index], color=f"C{index}", lw=1.0 if times.size < 1000 else 0.4)
+        ax.plot(times, runs[:, index], color=f"C{index}", **style)
         ax.set_ylabel(f"mode {fit['mode'].values[index]}{units(fit.scores)}")
         if index and not ax.get_shared_x_axes().joined(ax, axes[0]):
             ax.sharex(axes[0])
@@ -160,15 +166,21 @@ def _mean(ax: Any, part: xr.Dataset, style: maps.Style) -> None:
 
 
 def _mode(ax: Any, part: xr.Dataset, index: int, style: maps.Style, name: str = "") -> None:
-    """Draw one eigenfunction. Its 90% interval is a band, or dots where a map's holds zero."""
+    """Draw one eigenfunction. Its 90% interval is a band, or dots where a map's leaves out zero.
+
+    A map of data that has units shows the mode times its scores' standard deviation, in those.
+    """
     function = part.eigenfunctions.isel(mode=index)
     margin = (
         _NORMAL_90 * part.eigenfunction_se.isel(mode=index) if "eigenfunction_se" in part else None
     )
     if _is_map(part):
-        mesh = maps.draw(ax, function, maps.colours(function.values, signed=True), style)
+        shown, bar = function, ""
+        if unit := units(part.mean_curve):
+            shown, bar = function * float(part.scores.isel(mode=index).std()), f"at 1 s.d.{unit}"
+        mesh = maps.draw(ax, shown, maps.colours(shown.values, signed=True), style, bar)
         if margin is not None:
-            maps.stipple(ax, abs(function) < margin, mesh)
+            maps.stipple(ax, abs(function) > margin, mesh, "dots: not zero, at 90%")
         return
     (dim,), colour = function.dims, f"C{index}"
     x, values = along(function, dim)
@@ -179,7 +191,7 @@ def _mode(ax: Any, part: xr.Dataset, index: int, style: maps.Style, name: str = 
         half = along(margin, dim)[1]
         ax.fill_between(x, values - half, values + half, color=colour, alpha=0.2, lw=0)
     describe(ax.xaxis, function[dim])
-    ax.set_ylabel(units(function))
+    ax.set_ylabel(f"eigenfunction{units(function)}")
 
 
 def _title(fit: xr.Dataset, part: xr.Dataset, index: int) -> str:
@@ -210,9 +222,9 @@ def _is_map(part: xr.Dataset) -> bool:
 
 def _has_mean(part: xr.Dataset) -> bool:
     """Whether the mean is worth a panel: that of anomalies is only rounding."""
-    variances = (part.scores**2).sum(layout_of(part).time) / part.scores.isel(mode=0).count()
+    variances = (part.scores**2).sum(layout_of(part).rows) / part.scores.isel(mode=0).count()
     spread = np.sqrt((variances * part.eigenfunctions**2).sum("mode").max())
-    return bool(abs(part.mean_curve).max() > 0.02 * spread)
+    return bool(abs(part.mean_curve).max() > _VISIBLE * spread)
 
 
 def _loaded(fit: xr.Dataset, *large: str) -> xr.Dataset:

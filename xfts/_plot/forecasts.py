@@ -1,30 +1,73 @@
-"""Pictures of forecasts and of backtests."""
+"""Pictures of forecasts."""
 
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 from xfts._core.arrays import Array
+from xfts._labelled.unfold import folded_dim, stamps_of
 from xfts._plot import maps
 from xfts._plot.axes import (
-    along,
     caption,
     current,
     describe,
-    figure,
     headed,
     label,
     name_ticks,
     one_series,
+    positions,
     texts,
     units,
 )
 
-_MOST_MAPS, _BACKTEST_CURVES = 5, 14
-_BAND = ["forecast", "lower", "upper"]
+_MOST_MAPS = 5
+_FEWEST_PAST = 3  # Curves, to show what the forecast continues.
+_SCENARIOS = 5  # More would hide the fan.
+_DRAWN = ("forecast", "lower", "upper", "quantiles", "scenarios", "recent")
+
+
+class Timeline:
+    """Where curves lie when they are drawn one after another.
+
+    Folded curves lie on their real dates. Any other curve fills the unit after its place.
+    """
+
+    def __init__(self, times: xr.DataArray, places: Array, point: xr.DataArray) -> None:
+        self._times, self._places, self._point, self._dates = times, places, point, None
+        frame = xr.Dataset(
+            coords={"period": ("period", times.values, times.attrs), point.name: point.variable}
+        )
+        if folded_dim(frame) is not None and times.dtype.kind in "MO":
+            stamps, self._order = stamps_of(frame, "period", point.name)
+            self._dates = xr.DataArray(stamps, {"date": stamps}, "date").date
+            self.x = positions(self._dates)
+            return
+        x = positions(point)
+        self._order = np.add.outer(
+            np.arange(places.size) * x.size, x.argsort(kind="stable")
+        ).ravel()
+        period = np.ptp(x) * x.size / max(x.size - 1, 1) or 1.0
+        self.x = (places[:, None] + (x - x.min()) / period).ravel()[self._order]
+
+    def of(self, curves: xr.DataArray, first: int = 0) -> tuple[Array, Array]:
+        """Return the positions and the values of curves that start at the ``first`` time."""
+        values, size = curves.transpose(..., self._point.name).values.ravel(), self._point.size
+        places = self._order - first * size
+        own = (places >= 0) & (places < values.size)
+        return self.x[own], values[places[own]]
+
+    def describe(self, ax: Any, name: str) -> None:
+        """Give the axis its ticks and its label; ``name`` is that of time."""
+        if self._dates is not None:
+            describe(ax.xaxis, self._dates)
+            ax.set_xlabel(name)
+        else:
+            name_ticks(
+                ax.xaxis, dict(zip(self._places.tolist(), texts(self._times), strict=True)), 5
+            )
+            ax.set_xlabel(f"{name}; each curve along {self._point.name}")
 
 
 def forecast(result: xr.Dataset, *, ax: Any = None, **keywords: Any) -> Any:
@@ -32,49 +75,74 @@ def forecast(result: xr.Dataset, *, ax: Any = None, **keywords: Any) -> Any:
     result, style = one_series(result, result.n_modes.dims), maps.Style.of(keywords)
     if not result.horizon.dims:
         raise ValueError("Select steps with a list, as in .isel(time=[0]), to draw them.")
-    result = result[[name for name in (*_BAND, "recent") if name in result]].compute()
+    result = result[[name for name in _DRAWN if name in result]]
+    result = result.isel(scenario=slice(_SCENARIOS), missing_dims="ignore").compute()
     (time,) = result.horizon.dims
-    curve = [dim for dim in result.forecast.dims if dim != time]
+    curve = curve_dims(result.forecast, time)
     if len(curve) > 1:
         return _maps(result, time, ax, style)
-    ax, places = current(ax, style.figsize), result.horizon.values - 1
-    ticks = dict(zip(places.tolist(), texts(result[time]), strict=True))
-    if "recent" in result:
-        past = result.recent.sel(before=result.before <= max(3, places.size))
-        x, values = _end_to_end(past, "before", -past.before.values)
-        ax.plot(x, values, color="black", lw=1.2, label="observed")
-        ax.axvline(0, color="0.7", lw=0.8)
-        if "before_time" in past.coords and time in result.coords:
-            both = xr.DataArray(np.concatenate([past.before_time, result[time]]))
-            ticks = dict(zip([*(-past.before.values).tolist(), *ticks], texts(both), strict=True))
-    line = _with_band(ax, result, time, places, style)
-    name_ticks(ax.xaxis, ticks, 5)
-    ax.set_xlabel(_across(result, time, curve[0]))
-    headed(ax, caption(result))
+
+    ax, places, times = current(ax, style.figsize), result.horizon.values - 1, result[time]
+    past = (
+        result.recent.sel(before=result.before <= max(_FEWEST_PAST, places.size))
+        if "recent" in result
+        else None
+    )
+    if past is not None:
+        has_dates = "before_time" in past.coords and time in result.coords
+        earlier = past.before_time.values if has_dates else -past.before.values
+        times = xr.DataArray(np.concatenate([earlier, times.values]), attrs=times.attrs)
+        places = np.concatenate([-past.before.values, places])
+    timeline, first = Timeline(times, places, result[curve[0]]), places.size - result.sizes[time]
+    if past is not None:
+        ax.plot(*timeline.of(past), color="black", lw=1.2, label="observed")
+        ax.axvline(timeline.of(result.forecast, first)[0][0], color="0.7", lw=0.8)
+    line = with_band(ax, result, timeline, first, style)
+    timeline.describe(ax, label(result[time]))
+    headed(ax, caption(result), 5)
     return line
 
 
-def _end_to_end(curves: xr.DataArray, time: Hashable, places: Array) -> tuple[Array, Array]:
-    """Return the positions and values of curves that each fill the unit after their place."""
-    (point,) = (dim for dim in curves.dims if dim != time)
-    x, values = along(curves, point)
-    period = np.ptp(x) * x.size / max(x.size - 1, 1) or 1.0
-    return (places[:, None] + (x - x[0]) / period).ravel(), values.T.ravel()
+def curve_dims(values: xr.DataArray, time: Hashable) -> list[Hashable]:
+    """Return the dimensions of one series' curves, or raise if they have none."""
+    if not (dims := [dim for dim in values.dims if dim not in (time, "horizon")]):
+        raise ValueError(
+            "This picture is of curves. Draw the result before it is unfolded or one point is "
+            "selected, or draw a variable with xarray's own .plot()."
+        )
+    return dims
 
 
-def _with_band(
-    ax: Any, result: xr.Dataset, time: Hashable, places: Array, style: maps.Style
+def with_band(
+    ax: Any, result: xr.Dataset, timeline: Timeline, first: int, style: maps.Style
 ) -> Any:
-    (x, centre), (_, lower), (_, upper) = (_end_to_end(result[n], time, places) for n in _BAND)
-    (line,) = ax.plot(x, centre, **{"label": "forecast", "color": "C0"} | style.mesh)
-    band = f"{100 * result.attrs['coverage']:g}% band"
-    ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, lw=0, label=band)
+    """Draw the forecast, its band, a fan of any quantiles, and any scenarios. Return the line."""
+    x, centre = timeline.of(result.forecast, first)
+    (line,) = ax.plot(x, centre, **{"label": "forecast", "color": "C0", "zorder": 3} | style.mesh)
+    shade = {"color": line.get_color(), "lw": 0}
+    lower, upper = (timeline.of(result[name], first)[1] for name in ("lower", "upper"))
+    ax.fill_between(
+        x, lower, upper, alpha=0.25, label=f"{100 * result.attrs['coverage']:g}% band", **shade
+    )
+    if "quantile" in result.dims:
+        levels, count = result["quantile"].values, result.sizes["quantile"]
+        fan = [timeline.of(each, first)[1] for each in result.quantiles.transpose("quantile", ...)]
+        name = (
+            f"quantiles {levels[0]:g} to {levels[-1]:g}" if count > 1 else f"quantile {levels[0]:g}"
+        )
+        for index in range(count // 2):  # Each pair darkens those around it.
+            ax.fill_between(
+                x, fan[index], fan[-1 - index], alpha=0.15, label="" if index else name, **shade
+            )
+        if count % 2:
+            ax.plot(x, fan[count // 2], ":", color=shade["color"], label="" if count > 1 else name)
+    if "scenario" in result.dims:
+        for index, each in enumerate(result.scenarios.transpose("scenario", ...)):
+            ax.plot(
+                *timeline.of(each, first), color="C1", lw=0.6, label="" if index else "scenarios"
+            )
     ax.set_ylabel(label(result.forecast, result.attrs.get("variable")))
     return line
-
-
-def _across(result: xr.Dataset, time: Hashable, point: Hashable) -> str:
-    return f"{label(result[time])}; each curve along {point}"
 
 
 def _maps(result: xr.Dataset, time: Hashable, ax: Any, style: maps.Style) -> Any:
@@ -96,38 +164,3 @@ def _maps(result: xr.Dataset, time: Hashable, ax: Any, style: maps.Style) -> Any
         name = label(result.forecast, result.attrs.get("variable")).replace("\n", " ")
         axes[0].figure.suptitle(caption(result, name))
     return axes
-
-
-def backtest(result: xr.Dataset, *, fig: Figure | None = None, **keywords: Any) -> Figure:
-    """Draw the last forecasts beside what happened, and the errors by time and by point."""
-    result, style = one_series(result, result.n_modes.dims), maps.Style.of(keywords)
-    if "horizon" in result.dims:
-        result = result.isel(horizon=0)
-    result, (time, *curve) = result.compute(), result.observed.dims
-    fig = figure(fig, style.figsize or (11, 6.5 if len(curve) == 1 else 3.8))
-    grid = fig.add_gridspec(2 if len(curve) == 1 else 1, 2)
-    if len(curve) == 1:
-        ax, last = fig.add_subplot(grid[0, :]), result.isel({time: slice(-_BACKTEST_CURVES, None)})
-        places = np.arange(last.sizes[time])
-        ax.plot(*_end_to_end(last.observed, time, places), color="black", lw=1, label="observed")
-        _with_band(ax, last, time, places, style)
-        name_ticks(ax.xaxis, dict(enumerate(texts(last[time]))), 7)
-        headed(ax, f"The last {places.size} curves")
-
-    errors, name = abs(result.forecast - result.observed), f"absolute error{units(result.observed)}"
-    ax = fig.add_subplot(grid[-1, 0], title="Mean error of each curve", ylabel=name)
-    ax.plot(*along(errors.mean(curve), time), lw=0.8)
-    ax.set_ylim(bottom=0)
-    describe(ax.xaxis, result[time])
-    ax = fig.add_subplot(grid[-1, 1], **style.axes if len(curve) > 1 else {})
-    by_point = errors.mean(time)
-    if len(curve) > 1:
-        maps.draw(ax, by_point.squeeze(), maps.colours(by_point.values, signed=False), style, name)
-    else:
-        ax.plot(*along(by_point, curve[0]))
-        ax.set_ylim(bottom=0)
-        describe(ax.xaxis, result[curve[0]])
-    ax.set_title("Mean error at each point")
-    scores = f"MAE {result.mae:.3g}, RMSE {result.rmse:.3g}, skill {result.skill:.2f}"
-    fig.suptitle(caption(result, scores, f"{result.covered:.0%} inside the band"))
-    return fig

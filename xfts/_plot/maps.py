@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import BoundaryNorm
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
 from xfts._core.arrays import Array
 from xfts._labelled.common.points import is_angle
@@ -137,14 +138,18 @@ def draw(ax: Any, values: xr.DataArray, scale: dict[str, Any], style: Style, nam
     return mesh
 
 
-def stipple(ax: Any, flags: xr.DataArray, mesh: Any) -> None:
-    """Put a dot on each flagged cell of a map."""
+def stipple(ax: Any, flags: xr.DataArray, mesh: Any, meaning: str) -> None:
+    """Put a dot on each flagged cell of a map, and say below it what they mean."""
     canvas = Canvas.of(flags)
     x, y = (canvas.x, canvas.y) if canvas.x.ndim == 2 else np.meshgrid(canvas.x, canvas.y)
     chosen = flags.transpose(*canvas.order).isel(canvas.order).values
     size = float(np.clip(60 / max(chosen.shape), 0.1, 4))
     place = {"transform": mesh.get_transform(), "rasterized": True}
-    ax.scatter(x[chosen], y[chosen], size, color="0.2", linewidths=0, **place)
+    dots = ax.scatter(x[chosen], y[chosen], size, color="black", linewidths=0, **place)
+    below = ScaledTranslation(0, -0.2, ax.figure.dpi_scale_trans)  # Clear of the ticks' labels.
+    place = {"loc": "upper right", "bbox_to_anchor": (1, 0), "bbox_transform": ax.transAxes + below}
+    spacing = {"borderaxespad": 0, "handletextpad": 0, "markerscale": 3 / np.sqrt(size)}
+    ax.legend([dots], [meaning], fontsize="small", frameon=False, **place, **spacing)
 
 
 def _corners(canvas: Canvas) -> list[Array]:

@@ -5,13 +5,15 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
-from matplotlib.colors import BoundaryNorm
+from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 
-from xfts._labelled.summary import verdicts
+from xfts._labelled.summaries.discoveries import survivors
+from xfts._labelled.summaries.fits import verdicts
 from xfts._plot import maps
 from xfts._plot.axes import caption, headed, label
 
+_LIGHT_ENOUGH_FOR_DOTS = ListedColormap(plt.get_cmap("YlGnBu")(np.linspace(0.12, 0.7, 256)))
 _MARKERS: dict[str, dict[str, Any]] = {
     "relevant": {"color": "C0"},
     "significant": {"facecolor": "white", "edgecolor": "C0", "linewidth": 1.5},
@@ -42,7 +44,7 @@ def draw(fit: xr.Dataset, ax: Any, *, as_eigenvalues: bool = False) -> Any:
             ax.axhline(height(least), color="C1", ls="--", label=f"threshold {_percent(least)}")
     name = label(fit.eigenvalues) if as_eigenvalues else "strength"
     ax.set(xticks=modes[:: -(-modes.size // 15)], xlabel="mode", ylabel=name)
-    if np.isfinite(values).any():
+    if np.isfinite(values).any() and (strength > 0).any():
         ax.set_yscale("log")
         lowest = min(np.nanmin(strength[strength > 0]), fit.attrs.get("min_strength") or 1)
         ax.set_ylim(height(lowest / 2), height(1.5))
@@ -70,26 +72,35 @@ def _verdict(fit: xr.Dataset) -> str:
         text += ": no significant dynamics"
     elif "relevant_dimension" in fit:
         text += f", {float(fit.relevant_dimension):g} relevant"
+    if fit.get("tilted", False) and "whiten" not in fit.attrs:
+        text += "\nNoise has tilted the modes: pass whiten=True"
     return text + ("\nSwamped by noise: this may well be wrong" if fit.swamped else "")
 
 
 def dimensions(fit: xr.Dataset, fig: Figure | None, style: maps.Style) -> Figure:
     """Map the dimension and the relevant dimension of a grid of series."""
     names = [name for name in ("dimension", "relevant_dimension") if name in fit]
-    fit = fit[[*names, "capped", "swamped"]].squeeze().compute()
+    fit = fit[[*names, "capped", "swamped", "pvalue"]].isel(mode=0, drop=True).squeeze().compute()
     axes, top = (
         maps.panels(len(names), fit.dimension, style, fig),
         int(fit.dimension.fillna(0).max()),
     )
     count = max(top, 1) + 1
     scale = {
-        "cmap": plt.get_cmap(style.mesh.get("cmap", "viridis"), count),
+        "cmap": plt.get_cmap(style.mesh.get("cmap", _LIGHT_ENOUGH_FOR_DOTS)).resampled(count),
         "norm": BoundaryNorm(np.arange(count + 1) - 0.5, count),
         "cbar_kwargs": {"ticks": range(0, count, -(-count // 11))},
     }
     own = maps.Style(mesh={key: value for key, value in style.mesh.items() if key != "cmap"})
     for ax, name in zip(axes, names, strict=True):
-        maps.draw(ax, fit[name], scale, own, "modes")
+        mesh = maps.draw(ax, fit[name], scale, own, "modes")
+        ax.set_facecolor("white")  # A series without a result, as over land, is blank.
+        if name == "dimension":
+            alpha = fit.attrs["alpha"]
+            left = fit.pvalue.copy(data=survivors(fit.pvalue.values, alpha))
+            maps.stipple(
+                ax, left, mesh, f"dots: significant at a false discovery rate of {_percent(alpha)}"
+            )
         ax.set_title(name.replace("_", " ").capitalize())
     flags = (f"{int(fit[n].sum()):,} series {n}" for n in ("capped", "swamped") if fit[n].any())
     drawn: Figure = axes[0].figure

@@ -8,12 +8,14 @@ from dask.utils import format_bytes
 
 from xfts._chunked.engine.resources import memory_limit
 
-MAX_TASKS = 4_000_000
+MAX_TASKS = 4_000_000  # About what a scheduler with 8 GB can hold.
+_TASK_BYTES = 2000
+_SURELY_FITS = 2**16  # Values for which it is not worth asking a cluster for its memory.
 
 
 def require_memory(n_values: int, purpose: str, way_out: str, *, lazy: bool) -> None:
     """Raise unless this many float64 values fit."""
-    if n_values < 2**16:
+    if n_values < _SURELY_FITS:
         return
     if 8 * n_values > (limit := memory_limit(lazy=lazy)):
         raise MemoryError(
@@ -26,7 +28,7 @@ def check_graph(n_tasks: int, way_out: str, limit: int = MAX_TASKS) -> None:
     """Raise if a graph would be too large for a scheduler to hold."""
     if n_tasks > limit:
         raise MemoryError(
-            f"This request needs about {n_tasks:,} tasks ({format_bytes(2000 * n_tasks)} of "
+            f"This request needs about {n_tasks:,} tasks ({format_bytes(_TASK_BYTES * n_tasks)} of "
             f"graph). {way_out}"
         )
 

@@ -24,9 +24,9 @@ from xfts._chunked.engine.runner import SKIP, Graph, Ref, Runner, Skip, results
 from xfts._core.arrays import Array
 
 KEEP_BYTES = 2**27  # An array up to this size is read once, and kept between passes.
-GROUP_BYTES = 2**28
-MAX_READS = 256
-_MOST_WAVES = 128
+GROUP_BYTES = 2**28  # Of the stored chunks that wait in memory for one group of tiles.
+MAX_READS = 256  # To read an archive more often would take far longer than to rechunk it.
+_MOST_WAVES = 128  # Each wave waits for an earlier one, so more would leave a large cluster idle.
 
 T = TypeVar("T")
 Visit = Callable[[Ref[Array], Index], Ref[T]]
@@ -47,14 +47,14 @@ class Source:
     """
 
     def __init__(self, data: Data, chunks: Chunks, *, again: bool = True) -> None:
-        self._data, self._chunks, self._again = data, chunks, again
+        self._data, self.chunks, self._again = data, chunks, again
         self._groups = _groups(data, chunks) if is_lazy(data) else []
         self._checksums: dict[Index, Ref[int]] = {}
 
     @property
     def n_tasks(self) -> int:
         """About how many tasks one pass adds to a graph."""
-        tiles = math.prod(map(len, self._chunks))
+        tiles = math.prod(map(len, self.chunks))
         return 3 * tiles + sum(group.copier.n_tasks for group in self._groups)
 
     def scan(self, run: Runner, visit: Visit[T], after: Ref[object] | None) -> dict[Index, Ref[T]]:
@@ -62,9 +62,12 @@ class Source:
 
         An array that gets only one pass needs no ``after``. Its tiles then stay independent, so
         that a selection computes only its own.
+
+        An array of up to ``KEEP_BYTES`` is read once, and its tiles do not wait. A ``visit`` whose
+        results are large must then take ``after`` itself, or they would pile up for every pass.
         """
         if not self._groups or not isinstance(run, Graph):
-            cuts = [slices(sizes) for sizes in self._chunks]
+            cuts = [slices(sizes) for sizes in self.chunks]
             tiles = zip(np.ndindex(*map(len, cuts)), product(*cuts), strict=True)
             return {index: visit(Ref(self._data[place]), index) for index, place in tiles}
         if len(self._groups) == 1 and (after is None or self._data.nbytes <= KEEP_BYTES):
@@ -76,7 +79,7 @@ class Source:
     def _scan_copies(
         self, run: Graph, visit: Visit[T], after: Ref[object] | None
     ) -> dict[Index, Ref[T]]:
-        size = max(run.read_ahead // 2, math.prod(map(len, self._chunks)) // _MOST_WAVES, 1)
+        size = max(run.read_ahead // 2, math.prod(map(len, self.chunks)) // _MOST_WAVES, 1)
         # Waiting on marks, and not on the results, lets dask release those.
         gate = run.call("wait", _done, after.result if after else None)
         found: dict[Index, Ref[T]] = {}

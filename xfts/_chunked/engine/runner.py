@@ -4,7 +4,8 @@ import enum
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import nullcontext
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -14,6 +15,7 @@ import numpy as np
 from dask.base import tokenize
 from dask.diagnostics import ProgressBar
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
+from dask.system import CPU_COUNT
 from dask.task_spec import Alias, DataNode, GraphNode, List, Task, TaskRef
 
 from xfts._chunked.engine.chunks import Chunks, Data
@@ -25,7 +27,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
-_FAN_IN = 3
+_FAN_IN = 3  # A sum holds this many large parts at once, so it is kept small.
+_LARGE_TILE_BYTES = 2**22  # Smaller tiles leave too little memory behind to be worth handing back.
 
 
 class Skip(enum.Enum):
@@ -148,7 +151,9 @@ class Graph(Runner):
 
     def __init__(self, *identity: object, earlier: "Graph | None" = None) -> None:
         self.read_ahead = read_ahead()
-        self.token: str = tokenize(identity, self.read_ahead, earlier.token if earlier else None)
+        self.token: str = tokenize(
+            _in_c_order(identity), self.read_ahead, earlier.token if earlier else None
+        )
         self.n_tasks = 0
         self._counts: Counter[str] = Counter()
         self._layers: dict[str, Layer] = dict(earlier._layers) if earlier else {}
@@ -240,9 +245,25 @@ def computed(arrays: dict[str, Data], *, progress: bool) -> dict[str, Data]:
     out: dict[str, Data] = {name: np.empty(a.shape, a.dtype) for name, a in arrays.items()}
     sources: Any = list(arrays.values())
     targets: Any = [_Target(array) for array in out.values()]
-    with ProgressBar() if progress else nullcontext():
-        da.store(sources, targets, lock=False, scheduler="threads")
+    with ExitStack() as stack:
+        # A configured pool of processes would write into copies of the targets.
+        if not isinstance(pool := dask.config.get("pool", None), ThreadPoolExecutor):
+            n_threads = dask.config.get("num_workers", None) or CPU_COUNT
+            pool = stack.enter_context(ThreadPoolExecutor(n_threads))
+        if progress:
+            stack.enter_context(ProgressBar())
+        da.store(sources, targets, lock=False, scheduler="threads", pool=pool)
     return out
+
+
+def _in_c_order(value: Any) -> Any:
+    """Copy any arrays into C order. Dask gives a square array and its transpose the same token."""
+    if isinstance(value, np.ndarray):
+        distinct = tuple(slice(None) if stride else slice(1) for stride in value.strides)
+        return value.shape, np.ascontiguousarray(value[distinct])
+    if isinstance(value, dict):
+        return _in_c_order(list(value.items()))
+    return [_in_c_order(each) for each in value] if isinstance(value, list | tuple) else value
 
 
 def runs_once(task: object) -> bool:
@@ -267,7 +288,7 @@ def _run_once(step: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
 
 
 def _run_on_tile(step: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    if getattr(args[0], "nbytes", 0) >= 2**22:
+    if getattr(args[0], "nbytes", 0) >= _LARGE_TILE_BYTES:
         release_memory()
     return _run_once(step, *args, **kwargs)
 

@@ -1,20 +1,32 @@
-"""Trends and cycles in time, and their removal point by point."""
+"""The cycles of a calendar, and the ladders of ever finer waves that can describe them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from xfts._core.arrays import Array, inner, ratio
+from xfts._core.arrays import Array
+
+CYCLES = ("year", "week", "day")  # A wave is a whole multiple of each one's phase, in this order.
+
+# The highest harmonic of each rung. Rungs double, so that a few reach a mean for each day of the
+# year, or for each quarter of an hour. Four harmonics are what climatologists use by default.
+_YEAR_RUNGS, _DAY_RUNGS, _WEEK_RUNGS = (4, 8, 16, 32, 64, 128, 182), (12, 24, 48), (3,)
+_MONTHS = 12  # A year of no more steps gets a mean for each.
+# The same, for a daily cycle that changes through the year or the week: (its harmonics, theirs).
+_DAY_BY_YEAR_RUNGS, _DAY_BY_WEEK_RUNGS = ((2, 1), (4, 2), (12, 4)), ((2, 3), (12, 3))
 
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
     """A period of the calendar, as each curve sees it.
 
-    ``phase`` runs from 0 to 1 within a period, and ``turn`` numbers the periods. Each of the
-    ``groupings`` labels the curves that a user might average, such as those of one month.
+    A period has ``n_steps`` curves. ``phase`` runs from 0 to 1 within it, and ``turn`` numbers the
+    periods. Each of the ``groupings`` labels curves that a user might average, as those of a month.
     """
 
+    n_steps: float
     phase: Array
     turn: Array
     groupings: tuple[Array, ...]
@@ -24,11 +36,12 @@ class Cycle:
         """Return the cycle of a number of steps."""
         turn, within = np.divmod(positions, period)
         groupings = (within.astype(np.int64),) if float(period).is_integer() else ()
-        return cls(within / period, turn.astype(np.int64), groupings)
+        return cls(period, within / period, turn.astype(np.int64), groupings)
 
     def take(self, rows: Array) -> "Cycle":
         """Return the cycle of some of the curves."""
-        return Cycle(self.phase[rows], self.turn[rows], tuple(g[rows] for g in self.groupings))
+        groupings = tuple(each[rows] for each in self.groupings)
+        return Cycle(self.n_steps, self.phase[rows], self.turn[rows], groupings)
 
 
 def harmonics(phase: Array, count: int) -> Array:
@@ -37,88 +50,62 @@ def harmonics(phase: Array, count: int) -> Array:
     return np.stack([np.cos(angles), np.sin(angles)], axis=-1)
 
 
-def design(orders: tuple[int, ...], clock: Array) -> Array:
-    """Return the terms (time, term): a constant, then those of each column of the clock.
-
-    A column of order 0 enters as it is. Any other is a phase, with that many harmonics.
-    """
-    columns = [np.ones((len(clock), 1))]
-    for values, order in zip(clock.T, orders, strict=True):
-        terms = harmonics(values, order) if order else values
-        columns.append(terms.reshape(len(clock), 2 * order or 1))
-    return np.hstack(columns)
+def phases_of(cycles: Mapping[str, Cycle], size: int) -> Array:
+    """Return the phases (time, cycle) of ``CYCLES``; zero for any that the curves do not have."""
+    return np.column_stack([cycles[n].phase if n in cycles else np.zeros(size) for n in CYCLES])
 
 
-@dataclass(frozen=True, eq=False)
-class Regression:
-    """The sums for a least-squares fit of the same terms at each point.
-
-    ``lacking`` (point, term, term) is what a point's holes take from the terms' ``products``. It
-    is 0 while each point has all its values or none, and ``counts`` tells those two apart.
-    """
-
-    products: Array
-    moments: Array
-    counts: Array
-    n_rows: int
-    lacking: Array | float
-
-    @classmethod
-    def of(cls, values: Array, terms: Array) -> "Regression":
-        """Sum up values (time, point) and terms (time, term)."""
-        holes, products = np.isnan(values), inner(terms, terms)
-        counts = len(values) - holes.sum(axis=0)
-        moments = inner(terms, np.where(holes, np.float64(0), values))
-        sums = cls(products, moments, counts, len(values), 0.0)
-        if not (partial := (counts > 0) & (counts < len(values))).any():
-            return sums
-        lacking = sums.all_lacking()
-        rows = np.flatnonzero(holes[:, partial].any(axis=1))
-        flags = holes[np.ix_(rows, partial)].astype(np.float64)
-        for index, term in enumerate(terms[rows].T):
-            lacking[partial, index] = inner(flags, terms[rows] * term[:, None])
-        return cls(products, moments, counts, len(values), lacking)
-
-    def all_lacking(self) -> Array:
-        """Return ``lacking`` for every point."""
-        if isinstance(self.lacking, np.ndarray):
-            return self.lacking
-        lacking: Array = (self.counts == 0)[:, None, None] * self.products
-        return lacking
-
-    def __add__(self, other: "Regression") -> "Regression":
-        counts, n_rows = self.counts + other.counts, self.n_rows + other.n_rows
-        whole = ((counts == 0) | (counts == n_rows)).all()
-        lacking = 0.0 if whole else self.all_lacking() + other.all_lacking()
-        return Regression(
-            self.products + other.products, self.moments + other.moments, counts, n_rows, lacking
-        )
-
-    def solve(self) -> "Coefficients":
-        """Return each point's fit."""
-        products = self.products - self.lacking
-        values, vectors = np.linalg.eigh(products)
-        known = values > 1e-11 * np.trace(self.products)
-        inverse = (vectors * ratio(known, values)[..., None, :]) @ vectors.mT
-        fit = (inverse @ self.moments.T[..., None])[..., 0].T
-        probe = np.random.default_rng(0).normal(size=len(self.products))
-        unknown = (vectors @ (~known * (probe @ vectors))[..., None])[..., 0]
-        return Coefficients(np.where(self.counts > 0, fit, np.nan), np.atleast_2d(unknown).T)
+def wave_terms(phases: Array, waves: Array) -> Array:
+    """Return the cosine and the sine of ``2 pi phases . wave``, as (time, 2 x wave)."""
+    angles = 2 * np.pi * phases @ waves.T
+    return np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(phases), 2 * len(waves))
 
 
 @dataclass(frozen=True, eq=False)
-class Coefficients:
-    """A ``fit`` (term, point), and a mix of the terms that it knows nothing of."""
+class Ladder:
+    """Sets of waves (wave, cycle), from coarse to fine. A fit takes the first few ``rungs``.
 
-    fit: Array
-    unknown: Array
+    It takes at least ``n_sure``. The turns of the cycle ``judged_by`` are the repeats that show
+    whether a further rung is real.
+    """
 
-    def residuals(self, values: Array, terms: Array) -> Array:
-        """Return values less the fit. They are NaN in any season that the fit never saw."""
-        residuals: Array = values - terms @ self.fit
-        # What rounding leaves of a constant is as smooth as the terms, and would pass for a mode.
-        np.copyto(residuals, 0.0, where=np.abs(residuals) <= 1e-13 * np.abs(self.fit).sum(axis=0))
-        if self.unknown.any():
-            unseen = np.abs(terms @ self.unknown) > 0.01
-            np.copyto(residuals, np.nan, where=unseen & np.isfinite(self.fit[0]))
-        return residuals
+    rungs: list[Array]
+    n_sure: int
+    judged_by: str
+
+
+def ladders(cycles: Mapping[str, Cycle], *, sure_of_week: bool) -> list[Ladder]:
+    """Return the ladders of these cycles. No wave is finer than two steps."""
+    finest = {name: round(cycles[name].n_steps) // 2 for name in CYCLES if name in cycles}
+    found = []
+    if "year" in finest:
+        tops = _YEAR_RUNGS if 2 * finest["year"] > _MONTHS else (_MONTHS // 2,)
+        found.append(Ladder(_harmonic_rungs("year", tops, max(finest["year"], tops[0])), 1, "year"))
+    if "week" in finest:
+        rungs = _harmonic_rungs("week", _WEEK_RUNGS, _WEEK_RUNGS[-1])
+        if "day" in finest:
+            rungs += _day_rungs("week", _DAY_BY_WEEK_RUNGS, finest["day"])
+        found.append(Ladder(rungs, int(sure_of_week), "week"))
+    if "day" in finest:
+        found.append(Ladder(_harmonic_rungs("day", _DAY_RUNGS, max(finest["day"], 1)), 1, "day"))
+    if "day" in finest and "year" in finest:
+        found.append(Ladder(_day_rungs("year", _DAY_BY_YEAR_RUNGS, finest["day"]), 0, "day"))
+    return found
+
+
+def _harmonic_rungs(name: str, tops: tuple[int, ...], finest: int) -> list[Array]:
+    unit, edges = np.array(CYCLES) == name, sorted({0, *(min(top, finest) for top in tops)})
+    return [np.outer(np.arange(low, high) + 1, unit) for low, high in pairwise(edges)]
+
+
+def _day_rungs(name: str, tops: tuple[tuple[int, int], ...], finest: int) -> list[Array]:
+    """Return the waves that span the products of the day's harmonics and a slower cycle's."""
+    day, slow = (np.array(CYCLES) == each for each in ("day", name))
+    rungs, taken = [], set[tuple[int, int]]()
+    for n_daily, n_slow in tops:
+        daily = range(1, min(n_daily, finest) + 1)
+        pairs = {(i, j) for i in daily for j in range(-n_slow, n_slow + 1) if j}
+        if fresh := sorted(pairs - taken):
+            rungs.append(np.array([i * day + j * slow for i, j in fresh]))
+        taken |= pairs
+    return rungs

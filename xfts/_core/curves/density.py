@@ -2,10 +2,9 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
-from scipy.sparse import csr_array, vstack
 
 from xfts._core.arrays import Array, ratio
 from xfts._core.curves.grid import as_finite
@@ -44,6 +43,8 @@ def root_densities(
 
 def _root(samples: Array, n_points: int, wavelet: Wavelet) -> Array:
     """Estimate the root, up to a factor, from samples in units of cells."""
+    from scipy.ndimage import gaussian_filter1d  # Slow to import, and only densities need it.
+
     cells = np.minimum(samples.astype(np.intp), n_points - 1)
     shares = np.bincount(cells, minlength=n_points) / samples.size
     # Rounded samples sit on a lattice, which the wavelets would faithfully draw as a comb.
@@ -66,12 +67,14 @@ def _root(samples: Array, n_points: int, wavelet: Wavelet) -> Array:
 
 
 @lru_cache(maxsize=16)
-def _mirrored_basis(n_points: int, wavelet: Wavelet) -> tuple[Transform, csr_array, slice]:
+def _mirrored_basis(n_points: int, wavelet: Wavelet) -> tuple[Transform, Any, slice]:
     """Return the transform of mirrored curves, its matrix (point, coefficient), and their place.
 
     Mirrored, the two ends do not leak into each other. The length is divisible at every level,
     so that a flat density stays flat.
     """
+    from scipy.sparse import csr_array, vstack
+
     cell = 2 ** wavelet.depth((n_points,))
     length = math.ceil(2 * n_points / cell) * cell
     before, transform = (length - n_points) // 2, Transform(wavelet, (length,))

@@ -7,7 +7,7 @@ import numpy as np
 
 from xfts._core.arrays import Array, ratio
 
-MAX_FILLED_SHARE = 0.25
+MAX_FILLED_SHARE = 0.25  # A curve that lacks more would be more invention than measurement.
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,7 @@ class Grid:
         return mended
 
 
-def is_present(n_missing: Array, n_unmasked: int) -> Array:
+def is_present(n_missing: Array, n_unmasked: Array | int) -> Array:
     """Flag the curves that miss few enough of their unmasked points to be filled."""
     return (n_missing <= MAX_FILLED_SHARE * n_unmasked) & (n_unmasked > 0)
 

@@ -8,79 +8,110 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xfts._core.arrays import Array
+from xfts._core.arrays import LARGEST, Array
 
-_FEWEST_CURVES, _SAMPLED_CURVES = 8, 15
-_FAR = 10  # Typical deviations.
-_GAP, _WIDE_GAP, _ABSURD = 3, 5, 50
+_FEWEST_CURVES = 8  # Fewer cannot show what is usual.
+# A median needs no more, and sorting every value would cost as much as the fit.
+_SAMPLED_CURVES, _SAMPLED_POINTS = 15, 512
+_FAR = 10  # In typical deviations. Clean data has nothing beyond, and needs no closer look.
+_GAP = 3  # The ratio of successive deviations that heavy tails almost never show.
+_WIDE_GAP, _ABSURD = 5, 50  # The gap, and the size in root mean squares, of a plainly wrong value.
+_FEW, _FEW_SHARE = 5, 0.01  # More far values than the larger of these are a regime of the data.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Outliers:
-    """How many there are, and the ``size``, ``value``, ``row`` and ``point`` of the worst."""
+    """Each series' ``count`` of outliers, and the ``worst`` one's size, value, row and point."""
 
-    count: int = 0
-    size: float = 0.0
-    value: float = np.nan
-    row: int = 0
-    point: int = 0
+    count: Array
+    worst: Array
 
     @classmethod
-    def at(cls, places: Array, tile: Array, first_row: int = 0, first_point: int = 0) -> "Outliers":
-        """Describe the flat places that ``find`` gave."""
-        if not places.size:
-            return cls()
-        row, point = divmod(int(places[0]), tile.shape[1])
-        value = float(tile[row, point])
-        size = abs(value - float(np.nanmedian(tile[:, point])))
-        return cls(places.size, size, value, first_row + row, first_point + point)
+    def at(cls, places: dict[int, Array], tile: Array, corner: tuple[int, int]) -> "Outliers":
+        """Describe what ``find`` gave, for a tile that starts at this row and point."""
+        count, worst = np.zeros(len(tile), np.int64), np.zeros((len(tile), 4))
+        worst[:, 1] = np.nan
+        for series, own in places.items():
+            row, point = divmod(int(own[0]), tile.shape[-1])
+            value = float(tile[series, row, point])
+            size = abs(value - float(np.nanmedian(tile[series, :, point])))
+            count[series] = own.size
+            worst[series] = size, value, corner[0] + row, corner[1] + point
+        return cls(count, worst)
 
     def __add__(self, other: "Outliers") -> "Outliers":
-        worst = max(self, other, key=lambda each: each.size)
-        return Outliers(self.count + other.count, worst.size, worst.value, worst.row, worst.point)
+        is_worse = other.worst[:, :1] > self.worst[:, :1]
+        return Outliers(self.count + other.count, np.where(is_worse, other.worst, self.worst))
 
 
-def find(tile: Array, weights: Array) -> Array:
-    """Return the flat places of the outliers in (curve, point), worst first."""
-    none = np.empty(0, dtype=np.intp)
-    if len(tile) < _FEWEST_CURVES or tile.dtype.kind == "b":
-        return none
-    rows = np.arange(min(len(tile), _SAMPLED_CURVES))
-    sample = np.sort(tile[rows * (len(tile) - 1) // rows[-1]].astype(np.float64), axis=0)
-    highest, lowest = np.fmax.reduce(tile), np.fmin.reduce(tile)
-    centre = sample[(sample == sample).sum(axis=0) // 2, np.arange(tile.shape[1])]
-    centre, roots = np.where(np.isnan(centre), highest, centre), np.sqrt(weights)
-    typical = (np.abs(sample - centre) * roots)[:, :: 1 + tile.shape[1] // 512]
-    typical = np.sort(typical[typical > 0])
-    far = _FAR * typical[typical.size // 2] if typical.size else 0.0
-    if not (np.maximum(highest - centre, centre - lowest) * roots > far).any():
-        return none
+def find(tile: Array, weights: Array) -> dict[int, Array]:
+    """Return the flat places of the outliers, worst first, for each series that has any.
 
-    sizes = np.abs(tile - centre)
+    The tile is (series, curve, point), and the weights are (series, point).
+    """
+    n_curves, n_points = tile.shape[1:]
+    if n_curves < _FEWEST_CURVES or tile.dtype.kind == "b":
+        return {}
+    rows = np.arange(min(n_curves, _SAMPLED_CURVES))
+    sample = tile[:, rows * (n_curves - 1) // rows[-1]].astype(np.float64)
+    highest, lowest = np.fmax.reduce(tile, axis=1), np.fmin.reduce(tile, axis=1)
+    centre, roots = _upper_median(sample), np.sqrt(weights)
+    centre = np.where(np.isnan(centre), highest, centre)
+
+    some = slice(None, None, 1 + n_points // _SAMPLED_POINTS)
+    deviations = np.abs(sample[..., some] - centre[:, None, some]) * roots[:, None, some]
+    deviations[deviations == 0] = np.nan  # Or a series that is mostly zero would have no scale.
+    far = _FAR * np.nan_to_num(_upper_median(deviations.reshape(len(tile), -1)))
+    furthest = np.maximum(highest - centre, centre - lowest) * roots
+    suspects = np.flatnonzero((furthest > far[:, None]).any(axis=1)).tolist()
+    found = {i: _beyond_a_gap(tile[i], centre[i], roots[i], far[i]) for i in suspects}
+    return {series: places for series, places in found.items() if places.size}
+
+
+def _upper_median(values: Array) -> Array:
+    """Return the middle of the known values along the second axis. Sorting puts NaN last."""
+    middle = np.count_nonzero(~np.isnan(values), axis=1, keepdims=True) // 2
+    return np.take_along_axis(np.sort(values, axis=1), middle, axis=1)[:, 0]
+
+
+def _beyond_a_gap(curves: Array, centre: Array, roots: Array, far: float) -> Array:
+    """Return the flat places of one series' outliers, among the deviations above ``far``."""
+    sizes = np.abs(curves - centre)
     sizes *= roots
     sizes = np.fmax(sizes, 0, out=sizes).ravel()
     places = np.flatnonzero(sizes > far)
     places = places[np.argsort(-sizes[places], kind="stable")]
-    scale = sizes[places[0]]
-    if not 1e-130 < scale < 1e130:
-        return none
+    if not 1 / LARGEST < sizes[places[0]] < LARGEST:
+        return places[:0]
+
+    # For each far value in turn: the next smaller deviation, and the energy of all smaller ones.
     top = sizes[places]
     sizes[places] = 0
     following = np.append(top[1:], sizes.max())
     rest = sizes @ sizes + np.append(np.cumsum(top[::-1] ** 2)[::-1][1:], 0)
     decides = (top >= _GAP * following) & (2 * np.cumsum(top**2) >= rest)
     absurd = (top >= _WIDE_GAP * following) & (top**2 * sizes.size >= _ABSURD**2 * rest)
+
     # Any number of values may share a code such as -9999. Otherwise they must be few.
-    values = tile[np.unravel_index(places, tile.shape)]
+    values = curves[np.unravel_index(places, curves.shape)]
     coded = np.cumprod(values == values[0]).astype(bool) & (values[0] != 0)
-    few = np.cumsum(~coded) <= max(5, sizes.size // 100)
+    few = np.cumsum(~coded) <= max(_FEW, _FEW_SHARE * sizes.size)
     ends = np.flatnonzero((decides | absurd) & few & (following > 0))
-    return places[: ends[-1] + 1] if ends.size else none
+    return places[: ends[-1] + 1 if ends.size else 0]
 
 
-def without(tile: Array, places: Array) -> Array:
-    """Return the tile with NaN at these flat places."""
-    if places.size:
+def without(tile: Array, places: dict[int, Array]) -> Array:
+    """Return the tile with NaN at the places that ``find`` gave."""
+    if places:
         tile = tile.astype(np.float64, order="C")
-        tile.flat[places] = np.nan
+        for series, own in places.items():
+            tile[series].flat[own] = np.nan
     return tile
+
+
+def screened(rule: str, curves: Array, weights: Array) -> Array:
+    """Return one series' curves, with NaN for any outliers that the rule says to mask."""
+    if rule != "mask":
+        return curves
+    masked: Array = without(curves[None], find(curves[None], weights[None]))[0]
+    return masked

@@ -1,16 +1,22 @@
-"""What a first look at a series finds: its mask, its absent curves and a rough mean."""
+"""The survey: what a first look at series finds of their masks, holes, outliers and means.
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+Every call surveys through this module. Arrays have a first axis for the series.
+"""
+
+from dataclasses import dataclass, fields
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 
 from xfts._core.arrays import EPS, Array, ratio
 from xfts._core.curves.grid import Grid, is_present, refuse_infinite
-from xfts._core.curves.outliers import Outliers, find, without
+from xfts._core.curves.outliers import Outliers, find, screened, without
 from xfts._core.curves.wavelets import MaskedTransform, Wavelet
 
-_OFTEN = 0.1
+_OFTEN = 0.1  # A point that lacks this share of its values more than the best do is patchy.
+_BY_CHANCE = 5  # Standard errors, so that no point of a large field is called patchy by chance.
+_ROUNDED_WEIGHT = 1e-6  # Weights may have been made, or saved, in single precision.
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,71 +26,68 @@ class Counts:
     by_point: Array
     sums: Array
     by_curve: Array
-    outliers: Outliers = field(default_factory=Outliers)
+    outliers: Outliers
 
     @classmethod
-    def screened(
-        cls, tile: Array, weights: Array, rule: str, first_row: int = 0, first_point: int = 0
+    def of(
+        cls, tile: Array, weights: Array, rule: str, corner: tuple[int, int] = (0, 0)
     ) -> "Counts":
-        """Count the values and the outliers, which the rule may say to ignore or to mask."""
-        counts = cls.of(tile, weights)
-        if rule == "ignore" or not (places := find(tile, weights)).size:
-            return counts
-        counts = cls.of(without(tile, places), weights) if rule == "mask" else counts
-        return replace(counts, outliers=Outliers.at(places, tile, first_row, first_point))
+        """Count the values of (series, curve, point), which starts at this row and point.
 
-    @classmethod
-    def of(cls, tile: Array, weights: Array) -> "Counts":
-        """Count the values of (curve, point). A point of zero weight counts as having none."""
-        n_curves, n_points = tile.shape
+        The ``rule`` may say to ignore outliers, or to mask them. A point of zero weight counts as
+        having no values.
+        """
         with np.errstate(invalid="ignore"):
-            sums = tile.sum(axis=0, dtype=np.float64)
-        if np.isfinite(sums).all() and weights.all():
-            return cls(np.full(n_points, n_curves), sums, np.full(n_curves, n_points, np.int32))
-        refuse_infinite(tile)
-        known = ~np.isnan(tile) & (weights > 0)
-        sums = tile.sum(axis=0, dtype=np.float64, where=known)
-        return cls(known.sum(axis=0), sums, np.asarray(known.sum(axis=1, dtype=np.int32)))
-
-    @property
-    def patchy(self) -> Array:
-        """The ``recurring_holes`` of these counts."""
-        n_curves = int(np.count_nonzero(self.by_curve))
-        return recurring_holes(
-            (n_curves - self.by_point) * (self.by_point > 0), self.by_point > 0, n_curves
-        )
+            sums = tile.sum(axis=1, dtype=np.float64)
+        if not (finite := np.isfinite(sums).all()):
+            refuse_infinite(tile)
+        places = {} if rule == "ignore" else find(tile, weights)
+        outliers, masks = Outliers.at(places, tile, corner), rule == "mask" and places
+        if finite and weights.all() and not masks:
+            by_curve = np.full(tile.shape[:2], tile.shape[2], np.int32)
+            return cls(np.full(sums.shape, tile.shape[1]), sums, by_curve, outliers)
+        known = ~np.isnan(without(tile, places) if masks else tile) & (weights[:, None] > 0)
+        sums = tile.sum(axis=1, dtype=np.float64, where=known)
+        return cls(known.sum(axis=1), sums, known.sum(axis=2, dtype=np.int32), outliers)
 
     @classmethod
     def below(cls, parts: list["Counts"]) -> "Counts":
         """Join the counts of tiles with the same points and successive curves."""
-        by_curve = np.concatenate([part.by_curve for part in parts])
-        by_point = np.sum([part.by_point for part in parts], axis=0)
-        sums = np.sum([part.sums for part in parts], axis=0)
-        return cls(by_point, sums, by_curve, sum((part.outliers for part in parts), Outliers()))
+        return cls(
+            reduce(add, (part.by_point for part in parts)),
+            reduce(add, (part.sums for part in parts)),
+            np.hstack([part.by_curve for part in parts]),
+            reduce(add, (part.outliers for part in parts)),
+        )
 
     @classmethod
     def beside(cls, parts: list["Counts"]) -> "Counts":
         """Join the counts of tiles with the same curves and successive points."""
-        by_point = np.concatenate([part.by_point for part in parts])
-        by_curve = np.asarray(np.sum([part.by_curve for part in parts], axis=0, dtype=np.int32))
-        sums = np.concatenate([part.sums for part in parts])
-        return cls(by_point, sums, by_curve, sum((part.outliers for part in parts), Outliers()))
+        return cls(
+            np.hstack([part.by_point for part in parts]),
+            np.hstack([part.sums for part in parts]),
+            reduce(add, (part.by_curve for part in parts)),
+            reduce(add, (part.outliers for part in parts)),
+        )
 
-
-def recurring_holes(n_holes: Array, unmasked: Array, n_curves: int) -> Array:
-    """Return the share of curves that lack each point, where it is far above the rest; else 0."""
-    shares = n_holes / max(n_curves, 1)
-    if shares.max() <= _OFTEN:
-        return np.zeros(shares.shape)
-    chance = 5 * np.sqrt((shares[unmasked].mean() + 1 / n_curves) / n_curves)
-    return np.where(shares > np.quantile(shares[unmasked], 0.1) + max(_OFTEN, chance), shares, 0.0)
+    def patchy(self, unmasked: Array) -> Array:
+        """Return the share of curves that lack each point, where far above the rest; else 0."""
+        n_curves = np.count_nonzero(self.by_curve, axis=1)
+        shares = ratio((n_curves[:, None] - self.by_point) * unmasked, n_curves[:, None])
+        patchy = np.zeros(shares.shape)
+        for series in np.flatnonzero(shares.max(axis=1) > _OFTEN):
+            own, count = shares[series, unmasked[series]], n_curves[series]
+            chance = _BY_CHANCE * np.sqrt((own.mean() + 1 / count) / count)
+            usual = np.quantile(own, _OFTEN) + max(_OFTEN, chance)
+            patchy[series] = np.where(shares[series] > usual, shares[series], 0.0)
+        return patchy
 
 
 def checked_weights(weights: Array) -> Array:
     """Return the weights as float64, or raise if any is missing or negative."""
     weights = weights.astype(np.float64)
     # In single precision the cosine of 90 degrees comes out just below zero.
-    bad = ~np.isfinite(weights) | (weights < -1e-6 * np.fmax.reduce(weights, axis=None))
+    bad = ~np.isfinite(weights) | (weights < -_ROUNDED_WEIGHT * np.fmax.reduce(weights, axis=None))
     if bad.any():
         raise ValueError(
             f"weights must be finite and not negative, but one is {weights[bad][0]}. To leave a "
@@ -93,16 +96,10 @@ def checked_weights(weights: Array) -> Array:
     return weights.clip(min=0)
 
 
-def normalised_weights(weights: Array, counts: Array) -> Array:
-    """Return weights that sum to one over the points that ever have a value."""
-    unmasked = np.where(counts > 0, weights, 0.0)
-    return ratio(unmasked, unmasked.sum())
-
-
 def whole_weights(weights: Array) -> Array:
     """Return a result's weights, or raise unless they sum to one or the series is missing."""
     total = weights[weights > 0].sum()
-    if total and abs(total - 1) > 1e-6:
+    if total and abs(total - 1) > _ROUNDED_WEIGHT:
         raise ValueError(
             f"The result's weights sum to {total:.6g}, not 1, so it was cut, regridded or scaled "
             "as a whole. Keep all its points and its weights, or analyse the changed curves again."
@@ -112,32 +109,60 @@ def whole_weights(weights: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """One series' ``weights`` and rough mean by point, and its ``present`` and ``holed`` rows.
+    """What the survey found of some series, or without the first axis, of one.
 
-    ``screen`` holds the weights by which outliers are found again, if there are any to mask.
+    By point, it has the ``weights``, which sum to one and are zero where masked, a rough mean to
+    ``shift`` by, and ``Counts.patchy``. By row, it flags the ``present`` and the ``holed`` curves.
+    It counts the holes that are filled: in all, and in the last curve.
+    ``screen`` holds the weights by which any outliers that were ``masked`` are found again.
     """
 
     weights: Array
     shift: Array
+    patchy: Array
     present: Array
     holed: Array
-    n_filled: int
-    outliers: Outliers
-    screen: Array | None
-    patchy: Array
+    n_filled: Array
+    n_filled_last: Array
+    n_outliers: Array
+    worst_outlier: Array
+    masked: Array
+    screen: Array
 
     @classmethod
-    def of(cls, counts: Counts, weights: Array, rule: str) -> "Survey":
-        """Build the survey from the counts of the whole series."""
-        n_unmasked = int(np.count_nonzero(counts.by_point))
-        n_missing = n_unmasked - counts.by_curve
+    def of(cls, counts: Counts, weights: Array, rule: str, *, keep_mask: bool = False) -> "Survey":
+        """Build the survey from the counts of whole series.
+
+        A point that never has a value is masked, unless the weights are a fit's: ``keep_mask``.
+        """
+        unmasked = weights > 0 if keep_mask else counts.by_point > 0
+        n_unmasked = np.count_nonzero(unmasked, axis=1, keepdims=True)
+        n_missing = n_unmasked.astype(np.int32) - counts.by_curve
         present = is_present(n_missing, n_unmasked)
         holed = present & (n_missing > 0)
-        n_filled = int(n_missing[holed].sum())
-        screen = weights if rule == "mask" and counts.outliers.count else None
-        weights = normalised_weights(weights, counts.by_point)
-        shift = ratio(counts.sums, counts.by_point)
-        return cls(weights, shift, present, holed, n_filled, counts.outliers, screen, counts.patchy)
+        used = np.where(unmasked, weights, 0.0)
+        return cls(
+            weights=weights if keep_mask else ratio(used, used.sum(axis=1, keepdims=True)),
+            shift=ratio(counts.sums, counts.by_point),
+            patchy=counts.patchy(unmasked),
+            present=present,
+            holed=holed,
+            n_filled=n_missing.sum(axis=1, where=holed, dtype=np.int64),
+            n_filled_last=n_missing[:, -1] * holed[:, -1],
+            n_outliers=counts.outliers.count,
+            worst_outlier=counts.outliers.worst,
+            masked=(counts.outliers.count > 0) & (rule == "mask"),
+            screen=weights,
+        )
+
+    @classmethod
+    def of_whole(cls, data: Array, weights: Array, rule: str) -> "Survey":
+        """Survey (series, curve, point) that is a single tile."""
+        return cls.of(Counts.of(data, weights, rule), weights, rule)
+
+    def __getitem__(self, series: int | Array) -> "Survey":
+        """Return the survey of one series, or of some."""
+        return Survey(*(getattr(self, each.name)[series] for each in fields(self)))
 
     @cached_property
     def root_weights(self) -> Array:
@@ -146,20 +171,20 @@ class Survey:
         return roots
 
     @property
-    def rounding_variance(self) -> float:
+    def rounding_variance(self) -> Array:
         """The variance that rounding alone gives to curves of this magnitude."""
-        return float((4 * EPS) ** 2 * (self.weights @ self.shift**2))
+        return np.asarray((4 * EPS) ** 2 * np.sum(self.weights * self.shift**2, axis=-1))
 
     def transform(self, region: Grid, wavelet: Wavelet) -> MaskedTransform:
         """Return the wavelet transform of one region's weighted curves."""
         return MaskedTransform(wavelet, self.root_weights[region.points].reshape(region.shape))
 
     def clean(self, tile: Array, rows: slice, region: Grid, denoise: Wavelet | None) -> Array:
-        """Return a tile's present curves: filled, shifted, weighted, and zero where masked."""
+        """Return one series' present curves: filled, shifted, weighted, and zero where masked."""
         present, holed = self.present[rows], self.holed[rows]
         shift, roots = self.shift[region.points], self.root_weights[region.points]
-        if self.screen is not None:
-            tile = without(tile, find(tile, self.screen[region.points]))
+        if self.masked:
+            tile = screened("mask", tile, self.screen[region.points])
         if not present.all():
             tile, holed = tile[present], holed[present]
         # Kelvin data has a mean 1,000 times its spread: unshifted products would cancel.
@@ -171,4 +196,13 @@ class Survey:
         curves *= roots
         if denoise is not None:
             curves = self.transform(region, denoise).denoise(curves + shift * roots) - shift * roots
+        return curves
+
+    def clean_stack(self, data: Array, grid: Grid) -> Array:
+        """Like ``clean``, for whole series that have the same present curves."""
+        curves: Array = data[:, self.present[0]] - self.shift[:, None]
+        curves *= self.root_weights[:, None]
+        flawed = self.masked | self.holed.any(axis=1) | ~self.weights.all(axis=1)
+        for series in np.flatnonzero(flawed).tolist():
+            curves[series] = self[series].clean(data[series], slice(None), grid, None)
         return curves

@@ -1,80 +1,235 @@
-"""Bands from the errors of past forecasts, point by point."""
+"""From forecasts and their record to bands, quantiles and scenarios, on any set of points."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.signal import lfilter
-from scipy.special import stdtrit
+from scipy.special import ndtr, ndtri
 
 from xfts._core.arrays import Array, ratio
 from xfts._core.forecast.ensemble import SCALE_ROWS, WINDOW, Track
+from xfts._core.forecast.finishing import Finisher
+from xfts._core.forecast.law import NORMAL_SCORES, Law, Sizes
+from xfts._core.forecast.past import FEWEST_CURVES, Task
 
-_HALF_LIFE, _STEADY_WEIGHT = 7, 0.1
-_ON_THE_FLOOR = 0.05
-
-
-class Errors:
-    """A record's errors (row, step, point), by the row that was forecast."""
-
-    def __init__(self, curves: Array, track: Track) -> None:
-        self._curves, self._start = curves, track.start
-        self._errors = np.full(track.record.shape, np.nan)
-        size, depth = track.record.shape[:2]
-        for step in range(min(depth, size)):
-            later = curves[track.start + step : track.start + size]
-            self._errors[step:, step] = later - track.record[: size - step, step]
-        first = np.abs(self._errors[:, 0])
-        weights = np.append(0, 0.5 ** (np.arange(SCALE_ROWS) / _HALF_LIFE) + _STEADY_WEIGHT)
-        padded = np.pad(first, [(0, 1), (0, 0)], constant_values=np.nan)
-        sums, counts = (
-            lfilter(weights, 1, a, axis=0) for a in (np.nan_to_num(padded), padded >= 0)
-        )
-        # The recent size of the errors before each row, once a few are known.
-        self._scale = np.where(counts > 4, ratio(sums, counts), np.nan)
-
-    def recent(self, row: int, step: int) -> Array:
-        """Return the errors before a row, each brought from its own time's size to this row's."""
-        stop = min(row - self._start, len(self._errors))
-        rows = np.arange(max(stop - WINDOW, step), stop)
-        errors = self._errors[rows, step]
-        rows = rows[known := ~np.isnan(errors).all(axis=1)]
-        if not rows.size:
-            return np.asarray(errors[known])
-        # A scale is not let fall to nothing, as it would at dawn in a solar plant's winter.
-        least = 0.1 * np.abs(errors[known]).mean(axis=0)
-        then, now = self._scale[rows - step] + least, self._scale[stop] + least
-        return np.asarray(errors[known] * np.nan_to_num(ratio(now, then, default=1.0), nan=1.0))
-
-    def sample(self, row: int, step: int) -> Array:
-        """Return ``recent`` errors; if too few, those of an earlier step or of the mean."""
-        for earlier in range(step, -1, -1):
-            if len(errors := self.recent(row, earlier)) >= 8:
-                return errors
-        past = self._curves[max(row - WINDOW, 0) : row]
-        past = past[~np.isnan(past).all(axis=1)]
-        spread: Array = (past - past.mean(axis=0)) * np.sqrt(
-            (len(past) + 1) / max(len(past) - 1, 1)
-        )
-        return spread
+SAMPLED_POINTS = 64  # With a year of rows, enough for the tails of one pooled law.
+# A law is fitted again after at most 32 rows, and after a sixteenth of a short series.
+_MOST_STRIDE, _STRIDES = 32, 16
+_ON_THE_FLOOR, _FEWEST_ON_IT = 0.05, 4  # A bound is real if so many values sit on it,
+_NEAR = 0.005  # to within this share of their mean deviation.
+_SKEWED = 2  # Positive values whose top is this many times as far from their mean as zero is.
+_FEWEST_ROWS = 8  # Of errors, for their ranks to show how points and steps go together.
 
 
-def margins(errors: Array, coverage: float) -> Array:
-    """Return the (lower, upper) offsets that hold this share of further errors like these."""
-    tail, count = (1 - coverage) / 2, len(errors)
-    if tail * (count + 1) >= 1:
-        # With this rule for quantiles, a further error falls outside just as often as it should.
-        lower, upper = np.quantile(errors, [tail, 1 - tail], axis=0, method="weibull")
-        return np.stack([lower.clip(max=0), upper.clip(min=0)])
-    half = stdtrit(count, 1 - tail) * np.sqrt(np.mean(errors**2, axis=0))
-    return np.stack([np.minimum(-half, errors.min(axis=0)), np.maximum(half, errors.max(axis=0))])
+@dataclass(frozen=True, eq=False)
+class Record:
+    """One ``series`` of a track, on the points of its ``curves`` (row, point); NaN if absent.
+
+    If the track is in coordinates, ``weights`` (curve, coordinate) turn those into combinations of
+    the present curves. ``seen`` flags (origin, point) what an update has seen of each first step.
+    """
+
+    curves: Array
+    track: Track
+    series: int
+    task: Task
+    weights: Array | None = None
+    seen: Array | None = None
+
+    @cached_property
+    def present(self) -> Array:
+        """The rows that have a curve."""
+        return np.flatnonzero(~np.isnan(self.curves[:, 0]))
+
+    @cached_property
+    def _whole(self) -> Array:
+        return self.curves if self.present.size == len(self.curves) else self.curves[self.present]
+
+    def on_points(self, values: Array) -> Array:
+        """Map (forecast, coordinate) to (forecast, point), within any limits."""
+        if self.weights is not None:
+            values = (values @ self.weights.T + 1 / self.present.size) @ self._whole
+        return values if self.task.limits is None else values.clip(*self.task.limits)
+
+    def before(self, row: int, count: int) -> Array:
+        """Return up to ``count`` present curves before a row."""
+        stop = int(np.searchsorted(self.present, row))
+        return self._whole[max(stop - count, 0) : stop]
+
+    def errors(self, place: int, step: int, rows: range) -> tuple[Array, Array]:
+        """Return those of the rows that were forecast from ``step`` rows earlier, and the errors.
+
+        If the origin at ``place`` has seen a part of this step, they are the errors left after that.
+        """
+        track = self.track
+        own = self.present[(rows.start <= self.present) & (self.present < rows.stop)]
+        own = own[own - step >= track.first]
+        forecasts = track.record[self.series, own - step - track.first, step]
+        own, forecasts = own[known := ~np.isnan(forecasts[:, 0])], forecasts[known]
+        errors = self.curves[own] - self.on_points(forecasts)
+        if self.seen is not None and step == track.horizons[place, 0]:
+            seen = self.seen[place]
+            errors = Finisher(errors, seen).errors if seen.any() else errors
+        return own, errors
+
+    def stand_in(self, row: int, step: int) -> Array:
+        """Return each point's mean error if it had no better forecast than an earlier curve."""
+        curves = self.before(row, SCALE_ROWS // 4)
+        lag = min(step + 1, len(curves) // 2)
+        return np.asarray(np.abs(curves[lag:] - curves[:-lag]).mean(axis=0))
 
 
-def limits(past: Array) -> tuple[Array, Array]:
-    """Return each point's floor and ceiling: the least and greatest value, if many sit on them."""
-    past = past[~np.isnan(past).all(axis=1)][-WINDOW:]
-    lowest, highest = past.min(axis=0), past.max(axis=0)
-    floor, ceiling = lowest.min(), highest.max()
-    near = 0.005 * np.abs(past - past.mean()).mean()
-    enough = max(_ON_THE_FLOOR * past.size, 4)
-    floor = floor if np.count_nonzero(past <= floor + near) >= enough else -np.inf
-    ceiling = ceiling if np.count_nonzero(past >= ceiling - near) >= enough else np.inf
-    constant = lowest == highest
-    return np.where(constant, lowest, floor), np.where(constant, highest, ceiling)
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The ``places`` of the origins whose laws are fitted on the rows before one ``anchor``."""
+
+    anchor: int
+    places: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Laws:
+    """What a sample of points tells all the others, for one batch.
+
+    For each step of the record, it has the law and its origins' ``Sizes.overall``.
+    """
+
+    batch: Batch
+    by_step: dict[int, tuple[Law, Array]]
+    floor: float
+    ceiling: float
+
+
+def _levels(task: Task) -> Array:
+    """Return the levels to tabulate: the band's ends, the quantiles, and those for scenarios."""
+    tail = (1 - task.coverage) / 2
+    return np.concatenate([[tail, 1 - tail], task.levels, ndtr(NORMAL_SCORES)])
+
+
+def _batches(record: Record) -> Iterator[Batch]:
+    starts, ahead = record.track.starts, record.track.ahead[record.series]
+    strides = 2 ** np.log2((starts // _STRIDES).clip(1, _MOST_STRIDE)).astype(int)
+    anchors = starts - starts % strides
+    is_early = np.searchsorted(record.present, anchors) < _FEWEST_ROWS * FEWEST_CURVES
+    anchors = np.where(is_early, starts, anchors)
+    made = np.flatnonzero(~np.isnan(ahead[..., 0]).all(axis=1))
+    if record.seen is not None:  # What is seen, and so the errors, may differ at each origin.
+        yield from (Batch(int(starts[place]), np.array([place])) for place in made)
+        return
+    for anchor in np.unique(anchors[made]).tolist():
+        yield Batch(anchor, made[anchors[made] == anchor])
+
+
+def fit_laws(record: Record, points: Array) -> list[Laws]:
+    """Fit the laws of every batch and step, on these of the record's points."""
+    track, found = record.track, []
+    for batch in _batches(record):
+        starts, by_step = track.starts[batch.places], {}
+        past = record.before(batch.anchor, WINDOW)[:, points]
+        for step in np.unique(track.horizons[batch.places]).tolist():
+            wanted = range(batch.anchor - WINDOW - SCALE_ROWS - step, starts.max())
+            rows, errors = record.errors(batch.places[0], step, wanted)
+            errors, stand_in = errors[:, points], record.stand_in(batch.anchor, step)[points]
+            taught = (batch.anchor - WINDOW <= rows) & (rows < batch.anchor)
+            sizes = Sizes.of(errors, rows, rows[taught] - step, stand_in)
+            forecasts = record.curves[rows[taught]][:, points] - errors[taught]
+            change = forecasts - record.curves[rows[taught] - step - 1][:, points]
+            features = sizes.features(sizes.overall(), change)
+            law = Law.fit(errors[taught], sizes.usual, features, _heights(forecasts, past, sizes))
+            overall = Sizes.of(errors, rows, starts, stand_in).overall()
+            by_step[step] = law.tabulated(_levels(record.task)), overall
+        found.append(Laws(batch, by_step, *_bounds(past, record.task)))
+    return found
+
+
+def _heights(forecasts: Array, past: Array, sizes: Sizes) -> list[Array]:
+    return [forecasts, ratio(forecasts - past[-SCALE_ROWS:].mean(axis=0), sizes.usual)]
+
+
+def _bounds(past: Array, task: Task) -> tuple[float, float]:
+    """Return the floor and the ceiling that past curves show, if they show any."""
+    lowest, highest, mean = float(past.min()), float(past.max()), past.mean()
+    near, enough = _NEAR * np.abs(past - mean).mean(), max(_ON_THE_FLOOR * past.size, _FEWEST_ON_IT)
+    is_positive = task.limits is None and lowest >= 0 and highest - mean > _SKEWED * mean
+    floor = lowest if np.count_nonzero(past <= lowest + near) >= enough else -np.inf
+    ceiling = highest if np.count_nonzero(past >= highest - near) >= enough else np.inf
+    return max(floor, 0.0) if is_positive else floor, ceiling
+
+
+def spread(record: Record, every: list[Laws], stream: int) -> Array:
+    """Return (kind, origin, step, point): the forecast, band's ends, quantiles and scenarios."""
+    track, task = record.track, record.task
+    n_kinds = 3 + len(task.levels) + task.n_scenarios
+    out = np.full((n_kinds, *track.horizons.shape, record.curves.shape[1]), np.nan)
+    for laws in every:
+        batch, starts = laws.batch, track.starts[laws.batch.places]
+        past = record.before(batch.anchor, SCALE_ROWS)
+        low, high = _bounds_by_point(record, laws, starts)
+        for step, (law, overall) in laws.by_step.items():
+            which, steps = np.nonzero(track.horizons[batch.places] == step)
+            places, own = batch.places[which], starts[which]
+            rows, errors = record.errors(
+                batch.places[0], step, range(own.min() - SCALE_ROWS, own.max())
+            )
+            sizes = Sizes.of(errors, rows, own, record.stand_in(batch.anchor, step))
+            forecasts = record.on_points(track.ahead[record.series, places, steps])
+            features = sizes.features(overall[which], forecasts - record.curves[own - 1])
+            size, knots = law.size(sizes.usual, features, _heights(forecasts, past, sizes))
+            knots = np.nan_to_num(knots)
+            shocks = [law.quantile(knots, column) for column in range(2 + len(task.levels))]
+            _hold_forecast(shocks, task)
+            if task.n_scenarios:
+                scores = _scenario_scores(record, batch, step, places, stream)
+                columns = np.interp(scores, NORMAL_SCORES, np.arange(NORMAL_SCORES.size))
+                shocks += list(law.quantile(knots, len(shocks) + columns))
+            values = forecasts + size * np.array([np.zeros_like(size), *shocks])
+            out[:, places, steps] = values.clip(low[which], high[which])
+    return out
+
+
+def _hold_forecast(shocks: list[Array], task: Task) -> None:
+    """Keep the forecast inside its band, and the quantiles in order with the band's ends."""
+    levels = _levels(task).round(12)
+    for shock, level in zip(shocks, levels, strict=False):
+        low, high = 0 if level >= levels[1] else None, 0 if level <= levels[0] else None
+        if low is not None or high is not None:
+            shock.clip(low, high, out=shock)
+
+
+def _bounds_by_point(record: Record, laws: Laws, starts: Array) -> tuple[Array, Array]:
+    """Return the floor and the ceiling (origin, point). A point that never moved stays there."""
+    past, later = record.before(laws.batch.anchor, WINDOW), slice(laws.batch.anchor, starts.max())
+    extremes = []
+    for reduce in (np.fmin, np.fmax):
+        running = reduce.accumulate(np.vstack([reduce.reduce(past), record.curves[later]]))
+        extremes.append(running[starts - laws.batch.anchor])
+    lowest, highest = extremes
+    low = np.where(lowest == highest, lowest, np.minimum(laws.floor, lowest))
+    high = np.where(lowest == highest, highest, np.maximum(laws.ceiling, highest))
+    limits = record.task.limits or (-np.inf, np.inf)
+    return low.clip(*limits), high.clip(*limits)
+
+
+def _scenario_scores(record: Record, batch: Batch, step: int, places: Array, stream: int) -> Array:
+    """Return standard normal scores (scenario, origin, point), correlated as past errors were.
+
+    Each point's past errors are replaced by the normal scores of their ranks. A scenario is a
+    random sum of those rows, with one weight for each past origin at all points and steps.
+    """
+    task, count = record.task, WINDOW if record.weights is None else SCALE_ROWS
+    first = batch.anchor - count
+    for earlier in range(step, -1, -1):
+        rows, errors = record.errors(batch.places[0], earlier, range(first + earlier, batch.anchor))
+        if len(ages := rows - earlier - first) >= _FEWEST_ROWS:
+            break
+    else:
+        errors = record.before(batch.anchor, count)
+        ages = np.arange(len(errors))
+    scores = ndtri((np.arange(len(errors)) + 0.5) / len(errors))
+    scores = (scores / np.linalg.norm(scores))[errors.argsort(axis=0).argsort(axis=0)]
+    sums = []
+    for origin in (task.origins[places] + task.offset).tolist():
+        generator = np.random.default_rng((task.seed, stream, origin))
+        sums.append(generator.normal(size=(task.n_scenarios, count))[:, ages] @ scores)
+    return np.stack(sums, axis=1)

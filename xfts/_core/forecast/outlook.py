@@ -1,124 +1,264 @@
-"""From a series to its forecasts with their bands, and the finishing of a part-seen curve."""
+"""From a stack of series to their forecasts, with bands, quantiles, scenarios and scores."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
-from xfts._core.arrays import Array, inner
+from xfts._core.arrays import Array, spread_sample
 from xfts._core.curves.grid import Grid
-from xfts._core.forecast.bands import Errors, limits, margins
-from xfts._core.forecast.ensemble import FEWEST_CURVES, Ensemble, Track
-from xfts._core.forecast.past import Past, Task, mended
+from xfts._core.curves.outliers import find, without
+from xfts._core.forecast import inputs
+from xfts._core.forecast.bands import SAMPLED_POINTS, Record, fit_laws, spread
+from xfts._core.forecast.ensemble import Ensemble, Finish, Track
+from xfts._core.forecast.finishing import Finisher, seen_part
+from xfts._core.forecast.past import FEWEST_CURVES, Past, Task, mended
+from xfts._core.forecast.scores import recent_errors
+from xfts._core.modes.spaces import Basis, gram
+
+# Wider curves are forecast in their own span. A day of minutes still keeps its last value seen.
+MOST_POINTS, MOST_CURVE_POINTS = 512, 2048
+_RARE = 0.1  # The share of curves that may lack their end, for that to be no gap of the sensor's.
+
+Tell = Callable[[float], None] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """The forecast and its band's ends, as (3, origin, step, point), and what the last one used."""
+    """Forecasts as ``spread`` gives them, and ``notes`` on the last. The first axis is the series."""
 
     values: Array
-    n_modes: int = 0
-    order: int = 0
+    notes: dict[str, Array]
 
 
-class Seen:
-    """The values that a forecast may use of the row after the last whole curve."""
+@dataclass(frozen=True, eq=False)
+class _Case:
+    """One series as some origins know it. Its arrays start at the ``oldest`` row that they use."""
 
-    def __init__(self, raw: Array, task: Task) -> None:
-        self._raw, self._task = raw, task
+    series: int
+    places: range
+    oldest: int
+    unmasked: Array
+    raw: Array
+    whole: Array
+    inputs: list[Array]
 
-    def at(self, row: int, origin: int) -> Array | None:
-        """Return that row, with NaN where it is not seen; None if none of it is."""
-        if row < origin:
-            values = self._raw[row]
-        elif self._task.update:  # In a backtest, each curve is seen as far as the last one is.
-            values = np.where(np.isnan(self._raw[-1]), np.nan, self._raw[row])
-        else:
-            return None
-        return None if np.isnan(values).all() else values
-
-
-class Finisher:
-    """A regression of the unseen points' errors on those of the seen ones."""
-
-    def __init__(self, errors: Array, seen: Array) -> None:
-        known, self._seen = errors[:, seen], seen
-        left, sizes, right = np.linalg.svd(known, full_matrices=False)
-        unseen = errors[:, ~seen]
-        projected, best = inner(left, unseen), np.inf
-        self._slopes, self.errors = np.zeros((known.shape[1], unseen.shape[1])), errors * ~seen
-        if len(errors) < 8 or not sizes[0] > 0:
-            return
-        for penalty in np.mean(sizes**2) * 10.0 ** np.arange(-5, 3):
-            shrink = sizes**2 / (sizes**2 + penalty)
-            # The errors that each row would have had, had it been left out of the fit.
-            left_out = (unseen - left * shrink @ projected) / (1 - left**2 @ shrink)[:, None]
-            if (loss := np.abs(left_out).sum()) < best:
-                best, self.errors[:, ~seen] = loss, left_out
-                self._slopes = right.T * (sizes / (sizes**2 + penalty)) @ projected
-
-    def finish(self, values: Array, forecast: Array) -> Array:
-        """Return the values, with the unseen ones forecast."""
-        finished, seen = values.copy(), self._seen
-        finished[~seen] = forecast[~seen] + (values - forecast)[seen] @ self._slopes
-        return finished
+    @property
+    def kind(self) -> tuple[object, ...]:
+        """What the cases of one stack must share."""
+        absent = [np.isnan(each[..., 0]).tobytes() for each in (self.whole, *self.inputs)]
+        shapes = [each.shape for each in (self.whole, *self.inputs)]
+        return self.places, self.oldest, *absent, *shapes, np.isnan(self.raw).all(axis=1).tobytes()
 
 
 def outlook(
     curves: Array,
+    rows: Array,
     grid: Grid,
     weights: Array,
-    inputs: list[Array],
+    known: list[Array],
+    streams: Array,
     task: Task,
-    tell: Callable[[float], None] | None = None,
+    rule: str,
+    tell: Tell = None,
 ) -> Outlook:
-    """Forecast curves (row, point) that lie on their calendar."""
-    unmasked = weights > 0
-    values = np.full((3, len(task.origins), task.steps, grid.size), np.nan)
-    if not unmasked.any():
-        return Outlook(values)
-    whole, raw = mended(curves, grid, unmasked), curves[:, unmasked].astype(np.float64)
-    has_end = len(grid.shape) == 1 and not grid.unordered
-    if has_end:  # A curve that stops short is finished by the model, and not with its last value.
-        whole[np.isnan(raw[:, -1]) & np.isnan(raw[:, -2:]).all(axis=1) & _is_rare(raw)] = np.nan
-    past = Past(whole, np.sqrt(weights[unmasked]), inputs, has_end=has_end)
-    if past.present[: task.origins[-1]].sum() < FEWEST_CURVES:
-        return Outlook(values)
-    seen = Seen(raw, task)
+    """Forecast raw curves (series, curve, point), which lie in these ``rows`` of the calendar.
 
-    def finish(row: int, origin: int, forecast: Array, errors: Array) -> Array | None:
-        if (part := seen.at(row, origin)) is None:
-            return None
-        return Finisher(errors, ~np.isnan(part)).finish(part, forecast)
-
-    track = Ensemble(past, task, finish).run(tell)
-    values[..., unmasked] = with_bands(whole, track, task, seen)
-    return Outlook(values, int(track.n_modes[-1]), int(track.order[-1]))
+    ``known`` has each input's values (series, horizon, row, point), and ``rule`` is for outliers.
+    """
+    n_kinds = 3 + len(task.levels) + task.n_scenarios
+    shape = len(curves), n_kinds, task.origins.size, task.steps, grid.size
+    found = Outlook(np.full(shape, np.nan), no_notes(len(curves), task))
+    alike = defaultdict(list)
+    for series, (own, own_weights) in enumerate(zip(curves, weights, strict=True)):
+        own_inputs = [each[series] for each in known]
+        for case in _cases(series, own, rows, grid, own_weights, own_inputs, task, rule):
+            alike[case.kind].append(case)
+    for cases in sorted(alike.values(), key=lambda each: each[0].places.start):
+        _forecast_alike(cases, grid, weights, streams, task, found, tell)
+    return found
 
 
-def _is_rare(raw: Array) -> Array:
-    """Flag the rows up to which few curves have lacked their last point."""
-    short = np.isnan(raw[:, -1]) & ~np.isnan(raw).all(axis=1)
-    rare: Array = short.cumsum() <= 1 + 0.1 * np.arange(len(raw))
-    return rare
+def no_notes(n_series: int, task: Task) -> dict[str, Array]:
+    """Return the notes of series that have no forecast."""
+    return {
+        "n_modes": np.zeros(n_series, np.int64),
+        "order": np.zeros(n_series, np.int64),
+        "input_weights": np.zeros((n_series, len(task.inputs))),
+        "recent_errors": np.full((n_series, 2), np.nan),
+    }
 
 
-def with_bands(curves: Array, track: Track, task: Task, seen: Seen | None = None) -> Array:
-    """Return the forecasts and their bands' ends (3, origin, step, point), within the limits."""
-    errors, out = Errors(curves, track), np.full((3, *track.ahead.shape), np.nan)
-    for index, origin in enumerate(task.origins):
-        if np.isnan(ahead := track.ahead[index]).all():
+def _cases(
+    series: int,
+    curves: Array,
+    rows: Array,
+    grid: Grid,
+    weights: Array,
+    known: list[Array],
+    task: Task,
+    rule: str,
+) -> Iterator[_Case]:
+    """Yield the series as each run of origins knows it: later curves decide nothing.
+
+    Origins differ in which points have had a value, and in which values look like outliers.
+    """
+    has_value = ~np.isnan(curves)
+    first_value = np.where(
+        has_value.any(axis=0) & (weights > 0), has_value.argmax(axis=0), len(curves)
+    )
+    firsts, stops = np.searchsorted(rows, [task.oldest, task.origins + task.update])
+
+    def state(place: int) -> tuple[int, int, tuple[int, ...]]:
+        first, stop = firsts[place], stops[place]
+        masked = find(curves[None, first:stop], weights[None]) if rule == "mask" else {}
+        return first, np.count_nonzero(first_value < stop), tuple(np.sort(masked.get(0, [])))
+
+    for (first, _, masked), group in groupby(range(task.origins.size), state):
+        places = [*group]
+        stop, oldest = stops[places[-1]], int(rows[first])
+        own = without(curves[None, first:], {0: np.array(masked)} if masked else {})[0]
+        unmasked = ~np.isnan(own[: stop - first]).all(axis=0) & (weights > 0)
+        if not unmasked.any():
             continue
-        start = int(np.flatnonzero(~np.isnan(curves[:origin]).all(axis=1))[-1]) + 1
-        found = {
-            h: margins(errors.sample(start, h), task.coverage) for h in set(track.horizons[index])
-        }
-        offsets = np.stack([found[horizon] for horizon in track.horizons[index]], axis=1)
-        part = seen.at(origin, origin) if seen else None
-        if part is not None:
-            left = Finisher(errors.sample(start, track.horizons[index, 0]), ~np.isnan(part)).errors
-            offsets[:, 0] = margins(left, task.coverage)
-        out[:, index] = np.clip([ahead, *(ahead + offsets)], *limits(curves[:origin]))
-        if part is not None:
-            out[:, index, 0] = np.where(np.isnan(part), out[:, index, 0], part)
+        raw = on_rows(own, rows[first:] - oldest)
+        whole, raw = mended(raw, grid, unmasked), raw if unmasked.all() else raw[:, unmasked]
+        if _has_end(grid, task) and (short := _stops_short(raw)).any():
+            whole = np.where(short[:, None], np.nan, whole)
+        last = task.origins[places[-1]] - oldest
+        if np.count_nonzero(~np.isnan(whole[:last, 0])) >= FEWEST_CURVES:
+            specs = zip(task.inputs, known, strict=True)
+            ready = [inputs.prepared(spec, each[:, oldest:], last, rule) for spec, each in specs]
+            yield _Case(
+                series, range(places[0], places[-1] + 1), oldest, unmasked, raw, whole, ready
+            )
+
+
+def on_rows(curves: Array, rows: Array, length: int = 0) -> Array:
+    """Put curves in their rows of a calendar of at least this length, with NaN between."""
+    if len(curves) == (length := max(length, rows[-1] + 1)):
+        return curves
+    out = np.full((length, curves.shape[1]), np.nan)
+    out[rows] = curves
     return out
+
+
+def is_on_points(grid: Grid, task: Task) -> bool:
+    """Whether curves are forecast on their points. A part-seen one lies outside their span."""
+    return task.update or grid.size <= (MOST_CURVE_POINTS if len(grid.shape) == 1 else MOST_POINTS)
+
+
+def _has_end(grid: Grid, task: Task) -> bool:
+    return len(grid.shape) == 1 and not grid.unordered and is_on_points(grid, task)
+
+
+def _stops_short(raw: Array) -> Array:
+    """Flag the curves that lack their end, which the model finishes better than their last value."""
+    short = np.isnan(raw[:, -1]) & ~np.isnan(raw).all(axis=1)
+    is_rare = short.cumsum() <= 1 + _RARE * np.arange(len(raw))
+    return np.asarray(short & np.isnan(raw[:, -2:]).all(axis=1) & is_rare)
+
+
+def _forecast_alike(
+    cases: list[_Case],
+    grid: Grid,
+    weights: Array,
+    streams: Array,
+    task: Task,
+    found: Outlook,
+    tell: Tell,
+) -> None:
+    """Forecast cases of one kind together, and put the results in ``found``."""
+    places, oldest = slice(cases[0].places.start, cases[0].places.stop), cases[0].oldest
+    origins, calendar = task.origins[places] - oldest, task.calendar[oldest:]
+    task = replace(task, origins=origins, calendar=calendar, offset=task.offset + oldest)
+    own_weights = np.array([weights[case.series, case.unmasked] for case in cases])
+    roots = np.sqrt(own_weights / own_weights.sum(axis=1, keepdims=True))
+
+    def finish(index: int, row: int, origin: int, forecast: Array, errors: Array) -> Array | None:
+        part = seen_part(cases[index].raw, row, origin, update=task.update)
+        return None if part is None else Finisher(errors, ~np.isnan(part)).finish(part, forecast)
+
+    records = []
+    if is_on_points(grid, task):
+        curves = np.stack([case.whole for case in cases])
+        past = Past(curves, roots, [], [], on_points=True, has_end=_has_end(grid, task))
+        known = [np.stack(each) for each in zip(*(case.inputs for case in cases), strict=True)]
+        is_part = np.isnan(curves[0, :, 0]) & ~np.isnan(cases[0].raw).all(axis=1)
+        track = run(past, known, task, finish if task.update or is_part.any() else None, tell)
+        for index, case in enumerate(cases):
+            seen = ~np.isnan(case.raw[-1]) & ~np.isnan(case.raw[origins]) if task.update else None
+            records.append(Record(case.whole, track, index, task, seen=seen))
+    else:
+        for case, own_roots in zip(cases, roots, strict=True):
+            present = np.flatnonzero(~np.isnan(case.whole[:, 0]))
+            curves = case.whole[present]
+            curves -= curves.mean(axis=0)
+            curves *= own_roots
+            basis = Basis.of_gram(gram(curves))
+            track = run_in_span(basis, present, len(case.whole), case.inputs, task, tell)
+            records.append(Record(case.whole, track, 0, task, basis.weights))
+
+    for case, record, own in zip(cases, records, own_weights, strict=True):
+        points = spread_sample(own.size, SAMPLED_POINTS)
+        sample = record if record.weights is None else replace(record, curves=case.whole[:, points])
+        laws = fit_laws(sample, points if sample is record else np.arange(points.size))
+        values = spread(record, laws, int(streams[case.series]))
+        if record.seen is not None:
+            part = case.raw[origins].clip(*task.limits or (-np.inf, np.inf))
+            values[:, :, 0] = np.where(record.seen, part, values[:, :, 0])
+        found.values[case.series, :, places][..., case.unmasked] = values
+        for name, note in notes(sample, own if sample is record else own[points]).items():
+            found.notes[name][case.series] = note
+
+
+def notes(record: Record, weights: Array) -> dict[str, Array]:
+    """Return what the last forecast of a series used, and how its recent ones did."""
+    track, series = record.track, record.series
+    return {
+        "n_modes": track.n_modes[series],
+        "order": track.order[series],
+        "input_weights": track.input_weights[series],
+        "recent_errors": recent_errors(record, weights),
+    }
+
+
+def run_in_span(
+    basis: Basis, present: Array, length: int, known: list[Array], task: Task, tell: Tell = None
+) -> Track:
+    """Forecast the coordinates of one series, whose curves lie in the rows ``present``."""
+    curves = on_rows(basis.coordinates, present, length)[None]
+    past = Past(curves, np.ones_like(basis.coordinates[:1]), [], [], on_points=False, has_end=False)
+    return run(past, [each[None] for each in known], task, None, tell)
+
+
+def run(past: Past, known: list[Array], task: Task, finish: Finish | None, tell: Tell) -> Track:
+    """Run the ensemble, with inputs (series, horizon, row, point).
+
+    Steps that take different horizons of an input get a run each, and learn from that horizon alone.
+    """
+    track, size = None, past.roots.shape[-1]
+    for horizons, steps in groupby(
+        range(task.steps), lambda k: [s.horizons[k] for s in task.inputs]
+    ):
+        own = [values[:, horizon] for values, horizon in zip(known, horizons, strict=True)]
+        aligned = [
+            v
+            for v, spec in zip(own, task.inputs, strict=True)
+            if spec.aligned and v.shape[-1] % size == 0
+        ]
+        channels = [
+            each[..., at : at + size] for each in aligned for at in range(0, each.shape[-1], size)
+        ]
+        found, first = (
+            Ensemble(replace(past, inputs=own, channels=channels), task, finish).run(tell),
+            next(steps),
+        )
+        if track is None:
+            track = found
+        track.ahead[:, :, first:] = found.ahead[:, :, first:]
+        track.record[:, :, first:] = found.record[:, :, first:]
+    assert track is not None
+    return track

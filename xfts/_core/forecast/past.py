@@ -1,4 +1,4 @@
-"""What a forecast starts from: the curves on their calendar, and what is known ahead."""
+"""What a forecast starts from: its task, and the curves and the inputs on their calendar."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,49 +9,96 @@ from xfts._core.arrays import Array, ratio
 from xfts._core.curves.grid import Grid, is_present
 from xfts._core.modes.kernel import Kernel
 
+FEWEST_CURVES = 3  # Before an origin. Fewer have no spread to make a band from.
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """Something known ahead, with values (horizon, row, point) on its ``grid``.
+
+    Step ``k`` takes the entry ``horizons[k]`` of the first axis. If ``aligned``, the points are one
+    or more sets of the curves' own. ``needed`` has the row of each step that must have a value,
+    under its label.
+    """
+
+    name: str
+    grid: Grid
+    horizons: tuple[int, ...]
+    aligned: bool
+    needed: dict[int, str]
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """What to forecast: each row ``t`` in ``origins`` and those after it, from the rows before.
+    """What to forecast: ``steps`` rows from each of the ``origins``, from the rows before it.
 
-    ``calendar`` (row, term) reaches to the last step. A cycle has ``period`` rows, such as 7 for
-    days. ``n_modes`` is None to choose it. With ``update``, a part of row ``t`` itself is seen.
+    - A backtest has ``targets``: the rows that it forecasts at each step. An origin's forecast
+      ignores the rows before its entry in ``oldest``. Row 0 is ``offset`` into the user's calendar.
+    - ``calendar`` (row, term) reaches to the last step. If it ``has_cycle``, that has ``period``
+      rows, as 7 for days.
+    - ``n_modes`` is None to choose it. ``default_lags`` lets a short past use fewer of the kernel's.
+    - With ``update``, a part of the origin's own row is seen.
+    - ``levels`` are the quantiles to give, and nothing may leave the ``limits``.
     """
 
     kernel: Kernel
+    default_lags: bool
     n_modes: int | None
-    origins: range
+    origins: Array
+    targets: Array | None
+    oldest: Array
+    offset: int
     steps: int
-    coverage: float
     period: int
+    has_cycle: bool
     calendar: Array
+    inputs: tuple[Input, ...]
     update: bool
+    coverage: float
+    levels: tuple[float, ...]
+    limits: tuple[float, float] | None
+    n_scenarios: int
+    seed: int
+    progress: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Past:
-    """Curves (row, point) on their calendar, NaN if absent, and the ``roots`` of their weights.
+    """A stack of curves (series, row, point) on their calendar, NaN in the same absent rows.
 
-    They are ``on_points``, unless these are coordinates that only linear methods can use. The
-    ``inputs`` (row, point) reach to the last step, and are NaN where they are absent.
+    ``roots`` (series, point) are those of their weights. The curves are ``on_points``, unless these
+    are coordinates, which only linear methods can use. A curve that ``has_end`` runs on into the
+    next. The ``inputs`` (series, row, point) reach to the last step, and are NaN where absent.
+    ``channels`` holds those that are on the curves' own points.
     """
 
     curves: Array
     roots: Array
     inputs: list[Array]
-    on_points: bool = True
-    has_end: bool = False
+    channels: list[Array]
+    on_points: bool
+    has_end: bool
 
     @cached_property
     def present(self) -> Array:
         """Flag the rows that have a curve."""
-        present: Array = ~np.isnan(self.curves[:, 0])
-        return present
+        return has_values(self.curves)
 
     @cached_property
     def filled(self) -> Array:
         """The curves, with the last present one in the place of each that is absent."""
         return carried_forward(self.curves)
+
+    @cached_property
+    def extremes(self) -> tuple[Array, Array]:
+        """The least and the greatest value (series, row) up to each row."""
+        lowest = np.minimum.accumulate(self.filled.min(axis=-1), axis=-1)
+        return lowest, np.maximum.accumulate(self.filled.max(axis=-1), axis=-1)
+
+
+def has_values(stack: Array) -> Array:
+    """Flag the rows of (series, row, point) that are not absent."""
+    return np.asarray(~np.isnan(stack[0, :, 0]))
 
 
 def last_present(present: Array) -> Array:
@@ -59,16 +106,19 @@ def last_present(present: Array) -> Array:
     return np.maximum.accumulate(np.where(present, np.arange(present.size), present.argmax()))
 
 
-def carried_forward(curves: Array) -> Array:
-    """Fill rows of NaN with the last row that has values."""
-    present = ~np.isnan(curves[:, 0])
-    return curves if present.all() else np.nan_to_num(curves[last_present(present)])
+def carried_forward(stack: Array) -> Array:
+    """Fill the absent rows of (series, row, point) with the last row that has values."""
+    present = has_values(stack)
+    return stack if present.all() else np.nan_to_num(stack[:, last_present(present)])
 
 
 def mended(curves: Array, grid: Grid, unmasked: Array) -> Array:
-    """Return the unmasked points, with holes filled from no later curve than their own."""
+    """Return the unmasked points of (row, point), with holes filled from no later row."""
+    own = curves if unmasked.all() else curves[:, unmasked]
+    if not (lacking := np.isnan(own)).any():
+        return own.astype(np.float64, copy=False)
     whole = grid.mend(curves, unmasked, np.full(grid.size, np.nan))[:, unmasked]
-    present = is_present(np.isnan(curves[:, unmasked]).sum(axis=1), int(unmasked.sum()))
+    present = is_present(lacking.sum(axis=1), int(unmasked.sum()))
     if (holes := np.isnan(whole) & present[:, None]).any():
         known = ~np.isnan(whole)
         means = ratio(np.nancumsum(whole, axis=0), known.cumsum(axis=0), default=np.nan)

@@ -1,170 +1,191 @@
 """What a curve is regressed on: earlier curves' scores, the inputs' scores, and the calendar.
 
-Modes, thresholds and scales all come from the rows before ``end``.
+Modes, knots and scales all come from the rows before an era's ``end``. Arrays have a first axis
+for the series.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
-from xfts._core.arrays import Array, inner, ratio
-from xfts._core.forecast.past import Task, carried_forward
+from xfts._core.arrays import Array, inner, ratio, squared_norms
+from xfts._core.forecast.members import MOST_MODES, Effects, Lags, Member
+from xfts._core.forecast.past import Task, carried_forward, has_values
 from xfts._core.forecast.scalings import Scaling
 from xfts._core.modes.kernel import MIN_PAIRS, Kernel, on_calendar
 from xfts._core.modes.short import ShortModel
 from xfts._core.modes.spectrum import leading_modes
 from xfts._core.settings import Settings
 
-MOST_MODES = 12
-_INPUT_MODES, _HINGE_MODES, _HINGES = 6, 3, (0.3, 0.6, 0.85)
-
-
-@dataclass(frozen=True)
-class Choice:
-    """Which regressors a member of the ensemble takes, and its ridge penalty, in curves.
-
-    ``lags`` is 1 for the last curve, 2 for the last three and the last cycle, and 3 for all.
-    ``inputs`` is 0 for none, 1 for straight effects, and 2 for bent ones too.
-    """
-
-    n_modes: int
-    lags: int
-    calendar: bool
-    inputs: int
-    penalty: float
+CURVES_PER_LAG = 4  # By default, a short past gets no more lags than this leaves.
+_RECENT_LAGS, _WEEK_OF_LAGS = 3, 7
+_LONG_LAGS, _LONGEST_LAG = (
+    4,
+    366,
+)  # The kernel's last few lags are regressors, up to a year of days.
+_INPUT_MODES, _HINGE_MODES = 6, 3  # A day's weather has about so many shapes that matter.
+_HINGES = (0.3, 0.6, 0.85)  # Quantiles of an input at which its effect may bend.
+_PENALTY_GROWTH = 1.5  # Later modes and longer lags are less likely to matter, by this power.
+_REACH = 3  # A forecast stays within so many times the furthest curve's distance from the mean.
+_ROUNDING = 1e-12
+_NEW_DIRECTION = 1e-10  # Of an input's first variance.
+_CALENDAR = -1  # In place of ``Effects``, for the calendar's regressors.
 
 
 class Regressors:
-    """The regressors of every row, on one scaling."""
+    """The standardised regressors of every row up to ``stop``, on one scaling.
 
-    def __init__(self, scaling: Scaling, task: Task, end: int) -> None:
+    ``active`` numbers the inputs that have enough of a past.
+    """
+
+    def __init__(
+        self, scaling: Scaling, task: Task, active: list[int], end: int, stop: int
+    ) -> None:
         past, self.scaling = scaling.past, scaling
-        rows = np.flatnonzero(past.present[:end])
-        curves = scaling.encode(past.curves[rows], rows)
-        self.mean, self.lowest, self.highest = curves.mean(axis=0), curves.min(0), curves.max(0)
-        weighted = (curves - self.mean) * past.roots
-        self.reach = 3 * float(np.linalg.norm(weighted, axis=1).max())
+        rows, roots = np.flatnonzero(past.present[:end]), past.roots[:, None]
+        self.targets = scaling.encode(past.filled[:, :stop], np.arange(stop))
+        curves = self.targets[:, rows]
+        self.mean = curves.mean(axis=1, keepdims=True)
+        self.lowest, self.highest = curves.min(axis=1)[:, None], curves.max(axis=1)[:, None]
+        weighted = (curves - self.mean) * roots
+        self.reach = _REACH * np.sqrt(squared_norms(weighted).max(axis=1))[:, None, None]
+
         vectors = _modes(weighted, rows, task)
-        self.n_modes = vectors.shape[1]
-        self._shapes = vectors.T / past.roots
-        self._carry = 0.0 if task.n_modes is not None else _persistence(weighted, vectors, rows)
-        self.modes = vectors * past.roots[:, None]
+        self._n_modes, self.ranks = vectors.shape[-1], vectors.any(axis=1).sum(axis=-1)
+        self._shapes, self.modes = vectors.mT / roots, vectors * roots.mT
+        self._carry = _persistence(weighted, vectors, rows) * (task.n_modes is None)
         if past.has_end:  # The last value seen says most about the start of the next curve.
-            self.modes = np.column_stack(
-                [self.modes, np.arange(past.roots.size) == past.roots.size - 1]
-            )
+            last = np.zeros_like(roots.mT)
+            last[:, -1] = 1
+            self.modes = np.concatenate([self.modes, last], axis=-1)
 
-        self._windows, levels = _windows(task)
-        self._order = np.array([np.flatnonzero(window)[-1] + 1 for window in self._windows])
-        mode = np.tile(np.arange(self.modes.shape[1]), len(levels))
-        window = np.repeat(np.arange(len(levels)), self.modes.shape[1])
-        self._kept = (mode < self.n_modes) | (window == 0)
-        self._mode, self._window = (mode % max(self.n_modes, 1))[self._kept], window[self._kept]
-        self._level = levels[self._window]
-        known = [(task.calendar, -1)]
-        for values in past.inputs:
-            known += _of_input(values, task.period, end)
-        self._known = np.hstack([columns for columns, _ in known])
-        self._kind = np.concatenate([np.full(columns.shape[1], kind) for columns, kind in known])
+        # Each regressor on the past is one window's mean of one mode's scores.
+        self._lags, self._windows, levels = _windows(task)
+        window, mode = np.indices((len(levels), self.modes.shape[-1])).reshape(2, -1)
+        self._kept = (mode < self._n_modes) | (window == 0)
+        self._mode = np.where(mode < self._n_modes, mode, 0)[self._kept]
+        self._window, self._level = window[self._kept], levels[window[self._kept]]
 
-        self._centre, self._scale = np.zeros(1), np.ones(1)
-        sample = self.of(self.history(rows), rows)
-        spread = sample.std(axis=0)
-        self._centre = np.append(0, sample.mean(axis=0)[1:])
-        self._scale = ratio(spread > 1e-12 * np.abs(self._centre), spread)
-        self._scale[0] = 1
-        # Later modes and longer lags are less likely to matter, so their penalty is higher.
+        known = [(np.broadcast_to(task.calendar, (len(curves), *task.calendar.shape)), _CALENDAR)]
+        for index in active:
+            known += _of_input(past.inputs[index], task.period, end)
+        self._known = np.concatenate([columns for columns, _ in known], axis=-1)
+        self._kind = np.concatenate([np.full(each.shape[-1], kind) for each, kind in known])
         ranks = [(1 + self._mode) * self._level]
-        ranks += [1 + np.arange(columns.shape[1]) * (kind > 0) for columns, kind in known]
-        self.penalties = np.concatenate([[0], np.concatenate(ranks) ** 1.5])
+        ranks += [1 + np.arange(each.shape[-1]) * (kind != _CALENDAR) for each, kind in known]
+        self.penalties = np.concatenate([[0], np.concatenate(ranks) ** _PENALTY_GROWTH])
 
-    def history(self, origins: Array) -> Array:
-        """Return the scores (origin, lag, mode) of the curves before each origin."""
-        return self.scaling.history(origins, self._windows.shape[1], self.modes)
+        self.table = self._raw(np.arange(stop + 1), [])
+        sample = self.table[:, rows]
+        self._centre, spread = sample.mean(axis=1)[:, None], sample.std(axis=1)[:, None]
+        self._scale = ratio(spread > _ROUNDING * np.abs(self._centre), spread)
+        self._centre[..., 0], self._scale[..., 0] = 0, 1
+        self.table -= self._centre
+        self.table *= self._scale
 
-    def of(self, history: Array, rows: Array) -> Array:
-        """Return the standardised regressors (row, regressor) of rows that follow these scores."""
-        scores = (self._windows @ history).reshape(len(rows), -1)[:, self._kept]
-        known = self._known.take(rows, axis=0, mode="clip")
-        regressors: Array = np.hstack([np.ones((len(rows), 1)), scores, known]) - self._centre
-        regressors *= self._scale
-        return regressors
+    def at(self, origins: Array, ahead: list[Array]) -> Array:
+        """Return (series, origin, regressor), for the step after those with the scores ``ahead``."""
+        if not ahead:
+            return self.table[:, origins]
+        return np.asarray((self._raw(origins, ahead) - self._centre) * self._scale)
+
+    def _raw(self, origins: Array, ahead: list[Array]) -> Array:
+        step = len(ahead)
+        rows = origins[:, None] + step - self._lags[self._lags > step]
+        scores = [ahead[-lag][:, :, None] for lag in self._lags[self._lags <= step]]
+        if rows.size:
+            scores.append(self.scaling.scores(origins, rows.clip(min=0), self.modes))
+        means = self._windows @ np.concatenate(scores, axis=2)
+        means = means.reshape(*means.shape[:2], self._kept.size)[..., self._kept]
+        known = self._known.take(origins + step, axis=1, mode="clip")
+        return np.concatenate([np.ones((*known.shape[:2], 1)), means, known], axis=-1)
 
     def carried(self, last: Array) -> Array:
         """Return the mean, plus what lasts of the last curves' part outside the modes."""
         centred = last - self.mean
-        outside = centred - centred @ self.modes[:, : self.n_modes] @ self._shapes
-        carried: Array = self.mean + self._carry * outside
-        return carried
+        outside = centred - centred @ self.modes[..., : self._n_modes] @ self._shapes
+        return np.asarray(self.mean + self._carry[:, None, None] * outside)
 
-    def columns(self, choice: Choice) -> Array:
-        """Return the regressors that a member takes."""
-        scores = (self._mode < choice.n_modes) & (self._level <= choice.lags)
-        known = np.where(self._kind < 0, choice.calendar, self._kind <= choice.inputs)
-        return np.flatnonzero(np.concatenate([[True], scores, known]))
+    def _on_past(self, member: Member) -> Array:
+        return np.asarray((self._mode < member.n_modes) & (self._level <= member.lags))
 
-    def order(self, choice: Choice) -> int:
+    def columns(self, member: Member) -> Array:
+        """Return the regressors that a member takes. The first is the constant."""
+        known = np.where(self._kind == _CALENDAR, member.calendar, self._kind <= member.effects)
+        return np.flatnonzero(np.concatenate([[True], self._on_past(member), known]))
+
+    def order(self, member: Member) -> int:
         """Return the longest lag that a member takes."""
-        taken = (self._mode < choice.n_modes) & (self._level <= choice.lags)
-        return int(self._order[self._window[taken]].max(initial=0))
+        taken = self._windows[self._window[self._on_past(member)]].any(axis=0)
+        return int(self._lags[taken].max(initial=0))
 
 
-def _windows(task: Task) -> tuple[Array, Array]:
-    """Return weights (window, lag) that average past scores, and each window's ``Choice.lags``."""
-    period = task.period
-    main = sorted({1, 2, 3, period, *task.kernel.lags[:1]})
-    rest = sorted({4, 5, 6, 7, *(lag for lag in task.kernel.lags[-4:] if lag <= 366)} - {*main})
-    spans = [(lag, lag) for lag in main] + [(1, 2 * period)] + [(lag, lag) for lag in rest]
-    windows = np.zeros((len(spans), max(last for _, last in spans)))
-    for window, (first, last) in zip(windows, spans, strict=True):
-        window[first - 1 : last] = 1 / (last - first + 1)
-    return windows, np.array([1] + [2] * len(main) + [3] * len(rest))
+def _windows(task: Task) -> tuple[Array, Array, Array]:
+    """Return the lags in use, weights (window, lag) that average them, and each window's ``Lags``."""
+    recent = sorted({*range(1, _RECENT_LAGS + 1), task.period, task.kernel.lags[0]})
+    longest = [lag for lag in task.kernel.lags[-_LONG_LAGS:] if lag <= _LONGEST_LAG]
+    rest = sorted({*range(1, _WEEK_OF_LAGS + 1), *longest} - {*recent})
+    spans = [[lag] for lag in recent] + [[*range(1, 2 * task.period + 1)]] + [[lag] for lag in rest]
+    lags = np.unique(np.concatenate(spans))
+    windows = np.array([np.isin(lags, span) / len(span) for span in spans])
+    levels = [Lags.LAST] + [Lags.RECENT] * len(recent) + [Lags.ALL] * len(rest)
+    return lags, windows, np.array(levels)
 
 
 def _modes(curves: Array, rows: Array, task: Task) -> Array:
-    """Return the lag kernel's leading modes (point, mode), as far as they are not zero."""
-    count = min(MOST_MODES if task.n_modes is None else task.n_modes, *curves.shape)
+    """Return the lag kernel's leading modes (series, point, mode); zero past its rank."""
+    count = min(MOST_MODES if task.n_modes is None else task.n_modes, *curves.shape[1:])
     present = on_calendar(np.ones((rows.size, 1), bool), rows)[:, 0]
-    kernels = (task.kernel, Kernel.plain([1]))
+    n_lags = max(rows.size // CURVES_PER_LAG, 1) if task.default_lags else None
+    kernels = task.kernel.leading(n_lags), Kernel.plain([1])
     usable = [each for each in kernels if each.count_pairs(present).min() >= MIN_PAIRS]
     if not count or not usable:
-        return np.empty((curves.shape[1], 0))
-    basis = np.linalg.qr(curves.T)[0] if curves.shape[1] > 2 * len(curves) else None
+        return np.empty((len(curves), curves.shape[-1], 0))
+    basis = np.linalg.qr(curves.mT)[0] if curves.shape[-1] > 2 * rows.size else None
     curves = curves if basis is None else curves @ basis
-    spectrum = ShortModel.of(Settings(usable[0], count), 0.0, curves, rows).spectrum
-    vectors = spectrum.vectors[:, : int(spectrum.rank)]
-    return vectors if basis is None else np.asarray(basis @ vectors)
+    # A single series has faster solvers than a stack.
+    own = curves[0] if len(curves) == 1 else curves
+    spectrum = ShortModel.of(Settings(usable[0], count), 0.0, own, rows).spectrum
+    vectors = spectrum.vectors * (spectrum.values > 0)[..., None, :]
+    vectors = vectors.reshape(len(curves), -1, count)
+    return np.asarray(vectors if basis is None else basis @ vectors)
 
 
-def _persistence(curves: Array, modes: Array, rows: Array) -> float:
-    """Return the autocorrelation of what lies outside the modes."""
-    outside, pairs = curves - curves @ modes @ modes.T, np.flatnonzero(np.diff(rows) == 1)
-    total = np.vdot(outside, outside) + 1e-12 * np.vdot(curves, curves)
-    return float(ratio(np.vdot(outside[pairs], outside[pairs + 1]), total).clip(0, 1))
+def _persistence(curves: Array, modes: Array, rows: Array) -> Array:
+    """Return each series' autocorrelation of what lies outside the modes."""
+    outside, pairs = curves - curves @ modes @ modes.mT, np.flatnonzero(np.diff(rows) == 1)
+    total = squared_norms(outside).sum(axis=1) + _ROUNDING * squared_norms(curves).sum(axis=1)
+    lagged = np.einsum("stp,stp->s", outside[:, pairs], outside[:, pairs + 1])
+    return ratio(lagged, total).clip(0, 1)
 
 
 def _of_input(values: Array, period: int, end: int) -> list[tuple[Array, int]]:
-    """Return an input's regressors (row, regressor), each set with its ``Choice.inputs``."""
-    seen = ~np.isnan(values[:end, 0])
-    if seen.sum() < 4:
-        return []
-    values, rows = carried_forward(values), np.arange(len(values))
-    scores = _leading_scores(values, np.flatnonzero(seen), _INPUT_MODES)
-    recent = np.mean([scores[(rows - lag).clip(min=0)] for lag in range(1, period + 1)], axis=0)
-    found = [(scores[(rows - lag).clip(min=0)], 1) for lag in (0, 1, period)] + [(recent, 1)]
-    for knot in np.unique(np.quantile(known := values[:end][seen], _HINGES)):
-        if known.min() < knot < known.max():
-            bent = _leading_scores((values - knot).clip(min=0), np.flatnonzero(seen), _HINGE_MODES)
-            found += [(bent[(rows - lag).clip(min=0)], 2) for lag in (0, 1)]
+    """Return an input's regressors (series, row, regressor), each set with its ``Effects``."""
+    seen = np.flatnonzero(has_values(values)[:end])
+    values, rows = carried_forward(values), np.arange(values.shape[1])
+
+    def earlier(scores: Array, lag: int) -> Array:
+        return np.asarray(scores[:, (rows - lag).clip(min=0)])
+
+    scores = _leading_scores(values, seen, _INPUT_MODES)
+    recent = np.mean([earlier(scores, lag) for lag in range(1, period + 1)], axis=0)
+    straight = [earlier(scores, lag) for lag in (0, 1, period)] + [recent]
+    found: list[tuple[Array, int]] = [(each, Effects.STRAIGHT) for each in straight]
+    known = values[:, seen].reshape(len(values), -1)
+    lower = known.min(axis=1)
+    for knot in np.quantile(known, _HINGES, axis=1):
+        is_new, lower = knot > lower, knot  # A flag has nowhere to bend.
+        hinge = (values - knot[:, None, None]).clip(min=0) * is_new[:, None, None]
+        bent = _leading_scores(hinge, seen, _HINGE_MODES)
+        found += [(earlier(bent, lag), Effects.BENT) for lag in (0, 1)]
     return found
 
 
 def _leading_scores(values: Array, rows: Array, count: int) -> Array:
     """Return all rows' scores on the leading principal components of some rows."""
-    centred = values - values[rows].mean(axis=0)
-    known, count = centred[rows], min(count, values.shape[1], rows.size)
-    wide = known.shape[1] > len(known)
-    spectrum = leading_modes(inner(known.T, known.T) if wide else inner(known, known), count)
-    vectors = spectrum.vectors[:, spectrum.values > 1e-10 * spectrum.values[0]]
-    scores: Array = centred @ (inner(known, vectors) if wide else vectors)
-    return scores
+    centred = values - values[:, rows].mean(axis=1, keepdims=True)
+    known, count = centred[:, rows], min(count, values.shape[-1], rows.size)
+    wide = known.shape[-1] > rows.size
+    spectrum = leading_modes(known @ known.mT if wide else inner(known, known), count)
+    rounding = _ROUNDING**2 * squared_norms(values[:, rows]).sum(axis=1, keepdims=True)
+    varies = spectrum.values > _NEW_DIRECTION * spectrum.values[:, :1] + rounding
+    vectors = spectrum.vectors * varies[:, None]
+    return np.asarray(centred @ (inner(known, vectors) if wide else vectors))

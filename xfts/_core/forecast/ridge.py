@@ -1,99 +1,152 @@
-"""Ridge regressions of the next curve, whose sums move forward through time."""
+"""Ridge regressions of the whole next curve, whose sums move forward through time.
+
+With rows weighted by ``0.5 ** (age / half_life)``, a member's coefficients are
+``(X' W X + penalty diag(rank))^-1 X' W Y``.
+"""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from xfts._core.arrays import Array, inner, ratio
+from xfts._core.arrays import Array, inner, ratio, squared_norms
+from xfts._core.forecast.members import Member
 from xfts._core.forecast.past import Task
-from xfts._core.forecast.regressors import Choice, Regressors
+from xfts._core.forecast.regressors import Regressors
 from xfts._core.forecast.scalings import Damped, Scaling
 
+_SPARE_ROWS = (
+    2  # A member needs half a row for each regressor, and these. Till then it is the mean.
+)
+_BEYOND_DAMPED = 0.5  # How far past all earlier damped values a forecast may go: 65% in a spike.
+_NOT_SINGULAR = 1e-12
 
-@dataclass(frozen=True)
-class Member:
-    """One regression: its regressors, and the half-life in rows by which old curves fade."""
 
-    choice: Choice
-    half_life: float = np.inf
+@dataclass(frozen=True, eq=False)
+class Era:
+    """Rows from ``end`` until ``stop``, for which modes and scales come from the rows before.
+
+    ``active`` numbers the inputs that have enough of a past. ``usable`` flags the rows to learn
+    from, and ``informed`` those of them that have all these inputs.
+    """
+
+    end: int
+    stop: int
+    active: list[int]
+    usable: Array
+    informed: Array
+
+
+class Family(Protocol):
+    """Members whose coefficients can be blended, because they share their regressors."""
+
+    members: tuple[Member, ...]
+    extrapolates: bool  # Whether the inputs may take its forecasts beyond all earlier values.
+
+    def fit(self, index: int, row: int) -> Array:
+        """Return a member's coefficients (series, ...), from the curves before this row."""
+
+    def predict(self, fits: Array, origins: Array, steps: int, first: Array | None = None) -> Array:
+        """Return (series, origin, step, point). Each step takes the last one's forecast as seen.
+
+        Any curves ``first`` (series, origin, point) replace the first step's result.
+        """
+
+    def size(self, index: int) -> tuple[Array, int]:
+        """Return the number of modes that a member uses in each series, and its longest lag."""
+
+
+class _Sums:
+    """``X' W [X Y]`` over some ``columns`` of the regressors, for the ``rows`` taken in so far."""
+
+    def __init__(self, x: Array, y: Array, columns: Array, rows: Array, half_life: float) -> None:
+        self._x, self._y, self._rows, self._half_life = x, y, rows, half_life
+        self.columns, self._count = columns, 0
+        self._values = np.zeros((len(x), columns.size, columns.size + y.shape[-1]))
+
+    def before(self, row: int) -> Array:
+        """Take in the rows before this one, and return the sums."""
+        rows = self._rows[self._count : np.searchsorted(self._rows, row)]
+        if rows.size:
+            x = self._x[:, rows].take(self.columns, axis=-1)
+            weights = 0.5 ** (np.arange(rows.size)[::-1, None] / self._half_life)
+            self._values *= 0.5 ** (rows.size / self._half_life)
+            self._values += inner(x * weights, np.concatenate([x, self._y[:, rows]], axis=-1))
+            self._count += rows.size
+        return self._values
 
 
 class Ridges:
-    """The members on one scaling, with the modes of the rows before ``end``, until row ``stop``."""
+    """The ``Family`` on one scaling, in one era."""
 
-    def __init__(
-        self, scaling: Scaling, members: list[Member], task: Task, end: int, stop: int
-    ) -> None:
-        past, self.members = scaling.past, members
-        self.regressors = regressors = Regressors(scaling, task, end)
-        self._columns = [regressors.columns(member.choice) for member in members]
-        usable = past.present[:stop].copy()
-        if task.n_modes != 0:
-            usable &= np.append(False, past.present[: stop - 1])
-        for values in past.inputs:  # One that starts late must not take all rows from the rest.
-            seen = ~np.isnan(values[:stop, 0])
-            usable &= seen | ((usable & seen)[:end].sum() < 4)
-        self._rows = rows = np.flatnonzero(usable)
-        origins = np.append(rows, 0)
-        self._x = regressors.of(regressors.history(origins), origins)[:-1]
-        last = scaling.encode(past.filled[rows - 1], rows)
-        self._y = scaling.encode(past.curves[rows], rows) - regressors.carried(last)
-        self._count, size = 0, self._x.shape[1]
-        self._sums = {
-            member.half_life: np.zeros((size, size + self._y.shape[1])) for member in members
+    def __init__(self, scaling: Scaling, members: tuple[Member, ...], task: Task, era: Era) -> None:
+        self.members, self._scaling = members, scaling
+        self.extrapolates = bool(era.active) and not isinstance(scaling, Damped)
+        self._regressors = regressors = Regressors(scaling, task, era.active, era.end, era.stop)
+        rows = np.arange(era.stop)
+        last = scaling.encode(scaling.past.filled[:, (rows - 1).clip(min=0)], rows)
+        self._y = regressors.targets - regressors.carried(last)
+        self._columns = [regressors.columns(member) for member in members]
+        self._rows = {
+            False: np.flatnonzero(era.usable),
+            True: np.flatnonzero(era.informed),
         }
+        self._keys = [(m.half_life, bool(m.effects and era.active)) for m in members]
+        self._sums: dict[tuple[float, bool, bool], _Sums] = {}
 
-    def advance(self, row: int) -> None:
-        """Take in the curves before this row."""
-        count = int(np.searchsorted(self._rows, row))
-        x, y = self._x[self._count : count], self._y[self._count : count]
-        ages, both = np.arange(len(x))[::-1, None], np.hstack([x, y])
-        for half_life, sums in self._sums.items():
-            sums *= 0.5 ** (len(x) / half_life)
-            sums += inner(x * 0.5 ** (ages / half_life), both)
-        self._count = count
+    def _sums_of(self, index: int, *, is_mean: bool) -> _Sums:
+        """Return the sums that the member shares with all that weigh the rows as it does."""
+        half_life, informed = own = self._keys[index]
+        if (key := (*own, is_mean)) not in self._sums:
+            rows, columns = self._rows[informed], np.zeros(1, np.intp)
+            for other, taken in zip(self._keys, self._columns, strict=True):
+                if other == own and not is_mean and _is_enough(rows.size, taken):
+                    columns = np.union1d(columns, taken)
+            self._sums[key] = _Sums(self._regressors.table, self._y, columns, rows, half_life)
+        return self._sums[key]
 
-    def fit(self, index: int) -> Array:
-        """Return one member's coefficients (regressor, point): the mean's, if rows are too few."""
-        member, size = self.members[index], self._x.shape[1]
-        columns = self._columns[index]
-        columns = columns if 2 * self._count > columns.size + 4 else columns[:1]
-        sums = self._sums[member.half_life][columns]
-        products = sums[:, columns]
-        products.flat[:: columns.size + 1] += (
-            member.choice.penalty * self.regressors.penalties[columns] + 1e-12
-        )
-        coefficients = np.zeros((size, self._y.shape[1]))
-        coefficients[columns] = np.linalg.solve(products, sums[:, size:])
+    def fit(self, index: int, row: int) -> Array:
+        """See ``Family``. The coefficients are (series, regressor, point)."""
+        count = int(np.searchsorted(self._rows[self._keys[index][1]], row))
+        is_mean = not _is_enough(count, self._columns[index])
+        columns = self._columns[index][: 1 if is_mean else None]
+        sums = self._sums_of(index, is_mean=is_mean)
+        places = np.searchsorted(sums.columns, columns)
+        values = sums.before(row).take(places, axis=1)
+        products, diagonal = values.take(places, axis=2), np.arange(places.size)
+        penalties = self.members[index].penalty * self._regressors.penalties[columns]
+        products[:, diagonal, diagonal] += penalties + _NOT_SINGULAR
+        coefficients = np.zeros((len(values), self._regressors.penalties.size, self._y.shape[-1]))
+        coefficients[:, columns] = np.linalg.solve(products, values[..., sums.columns.size :])
         return coefficients
 
-    def predict(
-        self, coefficients: Array, origins: Array, steps: int, first: Array | None = None
-    ) -> Array:
-        """Return (..., origin, step, point). Each step takes the last one's forecast as seen.
-
-        Only one step can take a stack of coefficients. ``first`` replaces the first step's result.
-        """
-        regressors, scaling = self.regressors, self.regressors.scaling
-        history = regressors.history(origins)
-        last, out = scaling.encode(scaling.past.filled[origins - 1], origins), []
+    def predict(self, fits: Array, origins: Array, steps: int, first: Array | None = None) -> Array:
+        """See ``Family``."""
+        regressors, scaling = self._regressors, self._scaling
+        last, out = scaling.encode(scaling.past.filled[:, origins - 1], origins), []
+        scores: list[Array] = []
         for step in range(steps):
-            if step:
-                history = np.concatenate([(last @ regressors.modes)[:, None], history[:, :-1]], 1)
-            x = regressors.of(history, origins + step)
-            last = self._bounded(regressors.carried(last) + x @ coefficients)
+            last = self._bounded(regressors.carried(last) + regressors.at(origins, scores) @ fits)
             if step == 0 and first is not None:
                 last = scaling.encode(first, origins)
             out.append(last)
-        by_origin = np.moveaxis(np.stack(out, axis=-2), -3, 0)
-        return np.moveaxis(scaling.decode(by_origin, origins), 0, -3)
+            scores.append(last @ regressors.modes)
+        return scaling.decode(np.stack(out, axis=2), origins)
 
     def _bounded(self, values: Array) -> Array:
         """Keep an unstable regression from running away."""
-        regressors = self.regressors
-        if isinstance(regressors.scaling, Damped):
-            return np.clip(values, regressors.lowest - 0.5, regressors.highest + 0.5)
-        centred = values - regressors.mean
-        size = np.linalg.norm(centred * regressors.scaling.past.roots, axis=-1, keepdims=True)
-        bounded: Array = regressors.mean + centred * ratio(regressors.reach, size).clip(max=1)
-        return bounded
+        own = self._regressors
+        if isinstance(self._scaling, Damped):
+            return np.clip(values, own.lowest - _BEYOND_DAMPED, own.highest + _BEYOND_DAMPED)
+        centred = values - own.mean
+        size = np.sqrt(squared_norms(centred * self._scaling.past.roots[:, None]))[..., None]
+        return np.asarray(own.mean + centred * ratio(own.reach, size).clip(max=1))
+
+    def size(self, index: int) -> tuple[Array, int]:
+        """See ``Family``."""
+        member = self.members[index]
+        return np.minimum(member.n_modes, self._regressors.ranks), self._regressors.order(member)
+
+
+def _is_enough(n_rows: int, columns: Array) -> bool:
+    return bool(n_rows > columns.size / 2 + _SPARE_ROWS)

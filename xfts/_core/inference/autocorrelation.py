@@ -7,55 +7,60 @@ those are the null distributions of the portmanteau statistics.
 import numpy as np
 
 from xfts._core.arrays import Array, ratio
-from xfts._core.inference.multiplier import Multiplier, MultiplierNull
+from xfts._core.inference.allowance import Allowance
+from xfts._core.inference.multiplier import Multiplier, sample
+from xfts._core.inference.pvalues import ranks
 from xfts._core.inference.removal import Candidates
 from xfts._core.inference.schemes import Stream
-from xfts._core.inference.sequential import count_exceeding
-from xfts._core.inference.tester import Allowance
 from xfts._core.modes.kernel import Kernel, Terms
 from xfts._core.modes.model import Model
-from xfts._core.settings import Bootstrap
 
 
-def single_lags(model: Model, length: int) -> list[Terms]:
+def _single_lags(model: Model, length: int) -> list[Terms]:
     """Return each ``M_h``: without holes, the sum over all its pairs divided by ``length``."""
     kernels = [Kernel.plain([lag]) for lag in model.settings.kernel.lags]
-    return [k.terms(model.count_pairs(k) * length / (length - k.reach)) for k in kernels]
-
-
-def squared_norms(model: Model, length: int, variance: float) -> Array:
-    """Return each ``|M_h|^2``. Any ``variance`` outside the model's coordinates counts as noise."""
-    noise = max(variance**2 - float(model.variance) ** 2, 0.0) / model.size
-    return np.array([model.squared_norm(terms) + noise for terms in single_lags(model, length)])
+    return [k.terms(model.count_pairs(k) * length / max(length - k.reach, 1)) for k in kernels]
 
 
 def autocorrelations(
+    model: Model,
     tested: Model,
+    variance: Array,
     length: int,
-    variance: float,
-    squares: Array,
     candidates: Candidates | None,
-    stream: Stream,
-    bootstrap: Bootstrap,
+    series: Array,
 ) -> dict[str, Array]:
-    """Return ``acf``, ``bound`` and ``pvalue``, for the lag covariances' ``squares``."""
-    if variance <= tested.rounding_variance:
-        zeros = np.zeros(squares.size)
-        return {"acf": zeros, "bound": zeros, "pvalue": np.ones(squares.size)}
-    lags, no_modes = single_lags(tested, length), np.empty((tested.width, 0))
+    """Return ``acf``, ``bound`` and ``pvalue`` (..., lag), of one series or of a stack.
+
+    The curves have this total ``variance``: any of it outside the model's coordinates counts as
+    noise. The test may use a model with fewer. ``series`` numbers the random streams.
+    """
+    bootstrap, stack = model.settings.bootstrap, variance.shape
+    assert bootstrap is not None
+    noise = (variance**2 - model.variance**2).clip(min=0) / model.size
+    squares = np.stack([model.squared_norm(m) + noise for m in _single_lags(model, length)], -1)
+
+    lags, no_modes = _single_lags(tested, length), np.empty((*stack, tested.width, 0))
     allowance = Allowance.of(tested, candidates, lags)
-    forms = [
-        Multiplier(tested, terms, shifts, no_modes, no_modes).form(0)
+    multipliers = (
+        Multiplier(tested, terms, shifts, no_modes, no_modes)
         for terms, shifts in zip(lags, allowance.shifts, strict=True)
-    ]
-    null = MultiplierNull(np.stack(forms), stream, allowance.inflation)
-    sample, count = null.sample(range(bootstrap.n_resamples)), bootstrap.n_resamples + 1
-    critical = np.sort(sample, axis=0)[-int(bootstrap.alpha * count + 1e-9)]
+    )
+    forms = np.stack([each.form(0) for each in multipliers], axis=-3)
+    observed, count = forms.sum(axis=(-2, -1)), bootstrap.n_resamples + 1
+    by_series = forms.reshape(series.size, *forms.shape[-3:])
+    null = sample(by_series, series, Stream(bootstrap.seed, 0), range(bootstrap.n_resamples))
+    null = null.reshape(*observed.shape, -1) * allowance.inflation[..., None]
+
+    n_above = int(round(bootstrap.alpha * count, 6))  # In floating point, 0.29 * 100 is below 29.
+    critical = np.sort(null)[..., -n_above]
     # The statistic allows for centring and for anomalies, and the bound must do the same.
-    bound = (critical + squares - null.observed).clip(min=0)
-    exceeding = count_exceeding(null.observed.cumsum(), sample.cumsum(axis=1))
+    bound = (critical + squares - observed).clip(min=0)
+    pvalues = ranks(observed.cumsum(axis=-1), null.cumsum(axis=-2)) / count
+    scale = np.where(variance > tested.rounding_variance, variance, 0.0)[..., None]
+    unknown = np.where([terms.weights.any() for terms in lags], 0, np.nan)  # Lags without pairs.
     return {
-        "acf": ratio(np.sqrt(squares), variance),
-        "bound": ratio(np.sqrt(bound), variance),
-        "pvalue": (1 + exceeding) / count,
+        "acf": ratio(np.sqrt(squares), scale) + unknown,
+        "bound": ratio(np.sqrt(bound), scale) + unknown,
+        "pvalue": np.where(scale > 0, pvalues, 1.0),
     }

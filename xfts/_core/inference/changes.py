@@ -1,126 +1,230 @@
-"""The test for a change in the mean curve.
+"""The test for a change in the mean curve: a step that lasts, or an interval such as an outage.
 
-With ``Z_k`` the sum of the first ``k`` centred curves, the statistic is the mean of
-``|Z_k|^2 / n``. Its null is a sum of squared Brownian bridges, weighted by the eigenvalues of the
-long-run covariance. That is estimated with the suspected change taken out, since a large one
-would pass for dynamics that explain it.
+1. The curves' leading principal components are turned into factors of greatest autocorrelation.
+   That parts the slow swings from the directions in which a step is plain to see.
+2. Each factor is fitted by each model of ``swings``, with any terms that were removed from the
+   curves: a fitted trend takes most of a step with it, and leaves what looks like a swing.
+3. The first statistic is the factors' summed likelihood ratio for the best step or interval.
+4. The second is the mean squared partial sum in the curves' own metric. It finds a step along a
+   loud mode, where only its size tells it from a swing.
+5. Replicates flip the factors' shocks, less the best change, with one sign at each time for all.
+   So they keep the series' heavy tails and stormy spells.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve
 
-from xfts._core.arrays import Array, inner, squared_norms
-from xfts._core.modes.model import Model
+from xfts._core.arrays import Array, inner, ratio, squared_norms
+from xfts._core.inference.pvalues import smallest_rank
+from xfts._core.inference.swings import Swings, from_cosines, to_cosines
 
-N_DRAWS = 1999
-_DRAWN_TERMS = 64
-_CURVES_PER_REGRESSOR = 10
-_TERMS_TAKEN = 3  # Two means, and the time between them.
+MOST_FACTORS, CURVES_PER_FACTOR = 8, 10  # Each factor without a change costs the test some power.
+# Replicates come in batches that double, until enough of them are more extreme than the data to
+# settle the p-value (Besag and Clifford, 1991).
+MOST_DRAWS, _FIRST_DRAWS, _ENOUGH = 1999, 49, 16
+_BATCH_VALUES = 2**17  # What stays in the processor's cache.
+_SHARES = np.array([0.5, 0.5])  # Each statistic's share of the level.
+# A change leaves at least a twentieth of the series on each side, or a fortnight of days.
+_SHORTEST_SHARE, _SHORTEST = 0.05, (2, 15)
+_SECOND_END = 8  # What the best of all second ends adds to a likelihood ratio by chance.
+_NOISE = 0  # A factor's ratio counts as far as it is above this, so that idle factors add little.
+_FEWEST_SWINGS = 20  # A factor with fewer independent curves cannot show the size of its swings.
+_LOW_TERMS = 3  # The cosines that hold nearly all of a partial sum.
+_MOST_TIMES = 1024  # A longer series is tested in the means of so many spans of time.
+_MOSTLY_KEPT = 0.5  # Of a removed term's energy, for those means to have it too.
+_EXACT = 1 - 1e-14  # The share explained by a change in a series without noise.
+
+
+class Change(NamedTuple):
+    """The curves from rank ``start`` up to ``stop`` have another mean; None is the series' end."""
+
+    start: int
+    stop: int | None
+
+
+def n_factors(size: int) -> int:
+    """Return the number of principal components that a series of ``size`` curves is tested in."""
+    return min(max(size // CURVES_PER_FACTOR, 1), MOST_FACTORS)
+
+
+class Search:
+    """What the tests of series at these ``positions`` share, if they lost the terms ``removed``."""
+
+    def __init__(self, removed: Array, positions: Array) -> None:
+        size, self._removed = positions.size, removed
+        self._edges = np.linspace(0, size, min(size, _MOST_TIMES) + 1).round().astype(np.intp)
+        n_times, step = self._edges.size - 1, size / (self._edges.size - 1)
+        if step > 1:
+            values, vectors = np.linalg.eigh(step * inner(*[self._means(removed)] * 2))
+            removed = self._means(removed) @ vectors[:, values > _MOSTLY_KEPT]
+            positions = (positions[self._edges[:-1]] * (n_times / size)).round()
+        self._swings = Swings.of(removed, positions)
+
+        shortest = np.clip(_SHORTEST_SHARE * size, *_SHORTEST)
+        self._shortest = min(max(round(shortest / step), _SHORTEST[0]), n_times // 2)
+        self._times = np.arange(self._shortest, n_times - self._shortest + 1)
+        # Intervals are first tried on a coarse grid: lengths that double, at thirds of a length.
+        pairs, length = [np.empty((2, 0), np.intp)], self._shortest
+        while length < self._times.size:
+            starts = self._times[: -length : -(-length // 3)]
+            pairs.append(np.stack([starts, starts + length]))
+            length *= 2
+        self._grid = np.hstack([np.stack([0 * self._times, self._times]), *pairs])
+        self._grid_energy = self._swings.energy_between(*self._grid)
+
+    def _means(self, values: Array) -> Array:
+        sums = np.add.reduceat(values, self._edges[:-1], axis=0)
+        return np.asarray(sums / np.diff(self._edges)[:, None])
+
+    def test(self, components: Array, generator: np.random.Generator) -> tuple[float, Change]:
+        """Return the p-value and the likeliest change, from principal components (curve, one)."""
+        fit = _Fit.of(self._means(components), self._swings)
+        statistic, ends = self._best(fit, self._grid_energy)
+        ends = self._settled(fit, int(ends[0, 0]), int(ends[0, 1]))
+        swings, shocks, variances, models = fit.less_change(*ends)
+
+        times, size = self._times, self._edges.size - 1
+        slow = swings.weights[:, :_LOW_TERMS] ** -2.0
+        n_swings = size * np.mean(swings.weights**-2.0, axis=1) / slow[:, 0]
+        loudness = fit.loudness * variances * slow.mean(axis=1) * (n_swings > _FEWEST_SWINGS)
+        energy = self._grid_energy[models]
+        weights = loudness[:, None] * times * (size - times) / energy[:, : times.size]
+        own = fit.sums[models, np.arange(models.size)][:, times] ** 2
+        own *= ratio(fit.variances[models, np.arange(models.size)], variances)[:, None].clip(min=1)
+        observed = np.array([statistic[0], np.vdot(weights, own)])
+
+        null, wanted = np.empty((2, 0)), _FIRST_DRAWS
+        while True:
+            while (count := min(wanted - null.shape[1], _BATCH_VALUES // shocks.size + 1)) > 0:
+                signs = generator.integers(2, size=(count, size)) * 2.0 - 1
+                sums = swings.sums(swings.residuals(to_cosines(shocks[:, None] * signs)))
+                loud = np.einsum("ft,fbt->b", weights, sums[..., times] ** 2)
+                null = np.hstack([null, [self._best(_Replicates(swings, sums), energy)[0], loud]])
+            pvalue = float(smallest_rank(observed, null, _SHARES))
+            if wanted == MOST_DRAWS or pvalue * wanted >= _ENOUGH:
+                return pvalue, self._on_curves(components, *ends)
+            wanted = min(2 * wanted + 1, MOST_DRAWS)
+
+    def _best(self, series: "_Fit | _Replicates", energy: Array) -> tuple[Array, Array]:
+        """Return each replicate's statistic, and its ends (replicate, 2); a step's first is 0."""
+        first, second = self._grid
+        sums = series.sums[..., second] - series.sums[..., first]
+        ratios = series.ratios(sums**2 / energy[:, None]) - _SECOND_END * (first > 0)
+        best = ratios.argmax(axis=-1)
+        statistic, ends = ratios.max(axis=-1), self._grid.T[best]
+        # In a persistent factor only the exact ends show, so the best step is tried with any other.
+        step = self._times[ratios[:, : self._times.size].argmax(axis=-1)]
+        gain, other = self._other_end(series, step)
+        ends[gain - _SECOND_END > statistic] = np.column_stack([step, other])[
+            gain - _SECOND_END > statistic
+        ]
+        return np.maximum(statistic, gain - _SECOND_END), ends
+
+    def _other_end(self, series: "_Fit | _Replicates", end: Array) -> tuple[Array, Array]:
+        """Return each replicate's best ratio of an interval with this end, and its other end."""
+        times = self._times
+        sums = series.sums[..., times] - np.take_along_axis(series.sums, end[None, :, None], -1)
+        energy = series.swings.energy_between(end[:, None], times[None])
+        ratios = series.ratios(sums**2 / energy)
+        ratios[np.abs(times - end[:, None]) < self._shortest] = -np.inf
+        return ratios.max(axis=-1), times[ratios.argmax(axis=-1)]
+
+    def _settled(self, fit: "_Fit", first: int, second: int) -> tuple[int, int]:
+        """Move each end of an interval to its best place, given the other."""
+        for _ in range(3 if first else 0):
+            first, second = second, int(self._other_end(fit, np.array([second]))[1][0])
+        return min(first, second), max(first, second)
+
+    def _on_curves(self, components: Array, first: int, second: int) -> Change:
+        """Turn ends among the spans of time into ranks, by a search of the curves around each."""
+        ranks, edges = [], self._edges
+        for end in filter(None, (first, second)):
+            if edges.size - 1 == len(components):
+                ranks.append(end)
+                continue
+            others = np.array([0, first, second, edges.size - 1])
+            reach = min(np.abs(others[others != end] - end).min(), 2 * _SHORTEST[1])
+            low, high = edges[end - reach], edges[end + reach]
+            swings = Swings.of(np.empty((high - low, 0)), np.arange(high - low))
+            fit = _Fit.of(components[low:high], swings)
+            near = np.arange(edges[end - 1], edges[end + 1] + 1).clip(low + 1, high - 1) - low
+            energy = swings.energy_between(0 * near, near)
+            ranks.append(
+                low + near[fit.ratios(fit.sums[..., near] ** 2 / energy[:, None]).argmax()]
+            )
+        return Change(int(ranks[0]), int(ranks[1]) if first else None)
+
+    def contrast(self, change: Change) -> Array:
+        """Return the weights on the curves that give the shift, fitted with the removed terms."""
+        inside = np.zeros(len(self._removed))
+        inside[change.start : change.stop] = 1
+        left = inside - inside.mean() - self._removed @ (inside @ self._removed)
+        return ratio(left, left @ left)
 
 
 @dataclass(frozen=True, eq=False)
-class Change:
-    """The likeliest change so far: after ``n_before`` curves, by ``shift``.
+class _Fit:
+    """Each factor under each model: ``residuals`` and ``sums`` (model, factor, ...).
 
-    ``gain`` is the sum of squares that it explains.
+    ``variances`` are the residuals' sums of squares, and ``deviance`` is minus twice the restricted
+    log likelihood. A factor's ``loudness`` is its squared size in the curves' own metric.
     """
 
-    gain: float
-    n_before: int
-    shift: Array
+    swings: Swings
+    residuals: Array
+    sums: Array
+    variances: Array
+    deviance: Array
+    loudness: Array
 
-    def __add__(self, later: "Change") -> "Change":
-        return later if later.gain > self.gain * (1 + 1e-9) else self
+    @classmethod
+    def of(cls, components: Array, swings: Swings) -> "_Fit":
+        units, sizes, _ = np.linalg.svd(components - components.mean(axis=0), full_matrices=False)
+        steps = np.diff(units, axis=0)
+        rotation = np.linalg.eigh(inner(steps, steps))[1]
+        residuals = swings.residuals(to_cosines((units @ rotation).T) * swings.weights[:, None])
+        variances = squared_norms(residuals).clip(min=1 - _EXACT)
+        deviance = swings.freedom * np.log(variances) + swings.penalty[:, None]
+        loudness = sizes**2 @ rotation**2
+        return cls(swings, residuals, swings.sums(residuals), variances, deviance, loudness)
 
+    def ratios(self, explained: Array) -> Array:
+        """Return (1, change), from the shares that each explains (model, factor, change)."""
+        changed = self.deviance[..., None] - _ratio(explained, self.swings.freedom)
+        return _summed(self.deviance.min(axis=0)[:, None] - changed.min(axis=0))[None]
 
-def partial_sums(curves: Array, carried: Array, first: int, size: int) -> tuple[Array, Change]:
-    """Return ``|Z_k|^2 / n`` and the best change, within a run of centred curves.
-
-    The run follows ``first`` of all ``size`` curves, whose sum is ``carried``.
-    """
-    sums = curves.cumsum(axis=0) + carried
-    squares, before = squared_norms(sums), first + 1 + np.arange(len(curves))
-    scales = np.where(before < size, size / (before * (size - before)).clip(min=1), 0.0)
-    if not scales.any():
-        return squares / size, Change(-1.0, 0, carried)
-    best = int(np.argmax(squares * scales))
-    change = Change(squares[best] * scales[best], int(before[best]), -sums[best] * scales[best])
-    return squares / size, change
-
-
-def long_run_covariance(model: Model) -> Array:
-    """Return the sum of the lag covariances over all lags, as a regression on the modes implies.
-
-    Each curve is regressed on the scores of the few before it. What remains is taken to be white.
-    """
-    covariance, size = model.covariance * model.size / (model.size - 2), model.size
-    count = min(int(model.spectrum.rank), max(size // (3 * _CURVES_PER_REGRESSOR), 1))
-    if not count:
-        return np.asarray(covariance)
-    modes = model.spectrum.vectors[:, :count]
-    lagged = model.images(model.lag_sets[-1], modes)
-    autocovariances = [inner(modes, model.covariance @ modes)]
-    autocovariances += [inner(each, modes) for each in lagged.swapaxes(0, 1)]
-    count, order, among = _best_regression(autocovariances, size)
-
-    modes, between = modes[:, :count], lagged[:, :order, :count].reshape(model.width, -1)
-    slopes = solve(among, between.T, assume_a="sym").T
-    white = covariance - slopes @ between.T
-    effects = slopes.reshape(model.width, order, count).sum(axis=1)
-    # Taking out the mean and the best change also takes some of the scores' persistence.
-    effects += _TERMS_TAKEN / size * modes @ (np.eye(count) + inner(modes, effects))
-    feedback = _bounded(inner(modes, effects), size)
-    # A shock adds to the scores of all later curves, and through them to the curves.
-    echoes = effects @ np.linalg.inv(np.eye(count) - feedback)
-    white += echoes @ inner(modes, white)
-    white += white @ modes @ echoes.T
-    return np.asarray(white)
+    def less_change(self, first: int, second: int) -> tuple[Swings, Array, Array, Array]:
+        """Fit the change. Return each factor's model, shocks, their energy, and the model's index."""
+        times, swings = np.arange(self.sums.shape[-1]), self.swings
+        shape = to_cosines(1.0 * ((first <= times) & (times < second))) * swings.weights[:, None]
+        shape = swings.residuals(shape)
+        energy = squared_norms(shape)
+        left = self.residuals - shape * ratio(self.residuals @ shape.mT, energy[..., None])
+        variances = squared_norms(left).clip(min=1 - _EXACT)
+        deviance = (swings.freedom - 1) * np.log(variances) + swings.penalty[:, None]
+        models = np.argmin(deviance + np.log(energy.clip(min=1 - _EXACT)), axis=0)
+        own = models, np.arange(models.size)
+        return swings[models], from_cosines(left[own]), variances[own], models
 
 
-def _best_regression(autocovariances: list[Array], size: int) -> tuple[int, int, Array]:
-    """Return the number of modes, Akaike's order for them, and the regressors' covariance."""
-    count, best = len(autocovariances[0]), np.inf
-    found = count, 1, autocovariances[0] + 1e-12 * np.trace(autocovariances[0]) * np.eye(count)
-    for order in range(1, len(autocovariances)):
-        if order > 1 and order * count * _CURVES_PER_REGRESSOR > size:
-            break
-        lags = range(order + 1)
-        joint = np.block(
-            [
-                [autocovariances[i - j] if i >= j else autocovariances[j - i].T for j in lags]
-                for i in lags
-            ]
-        )
-        try:
-            factor = np.linalg.cholesky(joint[::-1, ::-1])
-        except np.linalg.LinAlgError:  # The scores are predicted exactly.
-            break
-        criterion = size * np.log(factor.diagonal()[-count:]).sum() + order * count**2
-        if criterion < best:
-            best, found = criterion, (count, order, joint[count:, count:])
-    return found
+@dataclass(frozen=True, eq=False)
+class _Replicates:
+    """``sums`` (factor, replicate, time), each factor under its one model."""
+
+    swings: Swings
+    sums: Array
+
+    def ratios(self, explained: Array) -> Array:
+        """Return (replicate, change), from the shares explained (factor, replicate, change)."""
+        return _summed(_ratio(explained, self.swings.freedom))
 
 
-def _bounded(feedback: Array, size: int) -> Array:
-    """Keep the scores' persistence below a unit root's."""
-    values, vectors = np.linalg.eig(feedback)
-    excess = (values.real - (1 - size**-0.5)).clip(min=0)
-    bounded: Array = feedback - (vectors * excess @ np.linalg.pinv(vectors)).real
-    return bounded
+def _ratio(explained: Array, freedom: int) -> Array:
+    """Return twice the log likelihood ratio of a term that explains this share of the variance."""
+    return np.asarray(-freedom * np.log(1 - np.minimum(explained, _EXACT)))
 
 
-def pvalue(statistic: float, model: Model, generator: np.random.Generator) -> float:
-    """Return the chance of so large a statistic, given the model of the curves less the change."""
-    if statistic <= model.size * model.rounding_variance:
-        return 1.0
-    values = np.linalg.eigvalsh(long_run_covariance(model)).clip(min=0)
-    # The integral of a squared bridge is the sum of chi-squares over (pi m)^2.
-    terms = np.outer(values[-_DRAWN_TERMS:], (np.pi * np.arange(1, _DRAWN_TERMS + 1)) ** -2.0)
-    terms = np.sort(terms, axis=None)[-_DRAWN_TERMS:]
-    mean = values.sum() / 6 - terms.sum()
-    variance = max(values @ values / 45 - 2 * terms @ terms, 0.0)
-    draws = generator.normal(size=(N_DRAWS, terms.size + 1))
-    null = draws[:, 1:] ** 2 @ terms + mean + np.sqrt(variance) * draws[:, 0]
-    return (1 + int(np.count_nonzero(null >= statistic))) / (N_DRAWS + 1)
+def _summed(ratios: Array) -> Array:
+    return np.asarray(np.maximum(ratios - _NOISE, 0).sum(axis=0))

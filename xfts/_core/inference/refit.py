@@ -1,15 +1,18 @@
 """Tests whose replicates are series of curves, each with a kernel of its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import partial
 
 import numpy as np
 
 from xfts._core.arrays import EPS32, Array
 from xfts._core.curves.wavelets import MaskedTransform
+from xfts._core.inference.pvalues import bonferroni
 from xfts._core.inference.replicates import DENSE_LIMIT, NullFit, eigenvalues
 from xfts._core.inference.schemes import Draw, Population, Stream
+from xfts._core.inference.sequential import Trial
 from xfts._core.modes.kernel import Terms
 from xfts._core.modes.model import Model
 from xfts._core.modes.short import ShortModel
@@ -19,7 +22,7 @@ from xfts._core.settings import Bootstrap
 
 # Single precision is used while at most this share of the observed value is in doubt.
 _MAX_DOUBT = 0.02
-_GROUP_BYTES = 2**23
+_GROUP_BYTES, _LARGEST_GROUP = 2**23, 64  # Of the replicates that are solved together.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +43,16 @@ class Resampler:
         """Split centred curves into their ``d0``-mode fit and their residuals."""
         return NullFit.of(self.encode(centred), centred @ self.vectors[:, :d0], self.modes[:d0])
 
-    def draw(self, stream: Stream, replicates: range, size: int, region: int = 0) -> Draw:
+    def draw(
+        self,
+        stream: Stream,
+        replicates: range,
+        size: int,
+        region: int = 0,
+        shared: Array | None = None,
+    ) -> Draw:
         """Draw from ``size`` residuals."""
-        population = Population(size, self.bootstrap.block, self.levels, region)
+        population = Population(size, self.bootstrap.block, self.levels, region, shared)
         return self.bootstrap.scheme.draw(stream, replicates, population)
 
     def lag_sums(
@@ -137,34 +147,46 @@ class _Statistic:
 
 
 class RefitNull:
-    """The null distribution of one test on curves that are all at hand."""
+    """The null distribution of one test on curves that are all at hand.
 
-    refitted = True
+    Each lag set has its ``shares`` of the level, and its replicates are scaled by ``inflation``.
+    """
 
     def __init__(
-        self, model: ShortModel, resamplers: list[Resampler], stream: Stream, inflation: Array
+        self,
+        model: ShortModel,
+        resamplers: list[Resampler],
+        stream: Stream,
+        inflation: Array,
+        shares: Sequence[Fraction],
     ) -> None:
-        self._inflation = inflation
+        self._inflation, self._shares = inflation, shares
         self._statistics = [
             _Statistic(model, terms, spectrum, resampler.null_fit(model.curves, stream.d0))
             for terms, spectrum, resampler in zip(
                 model.lag_sets, model.spectra, resamplers, strict=True
             )
         ]
-        self.observed = np.array([statistic.observed for statistic in self._statistics])
-        self._draw = partial(resamplers[0].draw, stream, size=model.size)
+        shared = None if model.settings.runs is None else model.blocks
+        self._draw = partial(resamplers[0].draw, stream, size=model.size, shared=shared)
         width, n_lags = resamplers[0].modes.shape[1], len(model.settings.kernel.lags)
         if resamplers[0].levels is not None:
             numbers = model.size * width
         else:
             numbers = n_lags * (width**2 if width <= DENSE_LIMIT else np.ptp(model.positions))
-        self._group = int(np.clip(_GROUP_BYTES // (8 * (numbers + model.size)), 1, 64))
+        self._group = int(np.clip(_GROUP_BYTES // (8 * (numbers + model.size)), 1, _LARGEST_GROUP))
 
     def sample(self, replicates: range) -> Array:
-        """Return the statistics (replicate, lag set)."""
+        """Return the statistics (lag set, replicate)."""
         out = []
         for start in range(0, len(replicates), self._group):
             draw = self._draw(replicates[start : start + self._group])
             out.append(np.column_stack([statistic.of(draw) for statistic in self._statistics]))
         sample: Array = np.concatenate(out) * self._inflation
-        return sample
+        return sample.T
+
+    def judge(self, sample: Array) -> Trial:
+        """Compare the observed eigenvalues with all their replicates."""
+        observed = np.array([statistic.observed for statistic in self._statistics])
+        pvalue = float(bonferroni(observed, sample, self._shares))
+        return Trial(observed, sample.T, pvalue, refitted=True)

@@ -1,219 +1,208 @@
-"""What was taken out of the curves before the test, and what that does to it.
+"""Which terms were removed from the curves before a test, by ``anomalies`` or by their user.
 
-Removing a fit with the hat matrix ``H`` leaves noise whose covariance in time is ``I - H``. That
-adds ``-h C`` to a lag covariance, where ``h`` is the mean of ``H`` at that lag, and it makes the
-statistic larger than its replicates by a factor that depends on ``H`` alone.
-
-No attribute is needed to find ``H``: along a term that was removed, the curves have far less
-energy than noise would give them.
+No attribute is needed: along a term that was removed, the curves have far less energy than noise
+would give them.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import pairwise
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.special import chdtr
 
-from xfts._core.arrays import Array, inner, ratio
-from xfts._core.curves.cycles import Cycle, harmonics
+from xfts._core.arrays import Array, inner, ratio, sparse
+from xfts._core.curves.cycles import CYCLES, Cycle, harmonics, ladders, phases_of, wave_terms
+from xfts._core.inference.groupings import Base, Grouping, indicators, lacks
+from xfts._core.inference.hat import Hat
+from xfts._core.modes.blocks import assign_blocks
 from xfts._core.modes.kernel import Terms
 from xfts._core.modes.spectrum import span
+from xfts._core.settings import Settings
 
-_HARMONICS, _DEGREE, _DENSE_GROUPS = 6, 3, 64
-_BASE_COLUMNS = 3  # Of the sketch. They are enough to find a base period.
-_MOST_ENERGY, _CHANCE = 0.1, 1e-4
-_BASE_TURNS = range(3, 400)  # How many periods a series may have, for a base to be looked for.
+FEWEST_CURVES = 12  # With fewer, no energy is small enough to rule out chance.
+_HARMONICS, _DEGREE = 6, 3  # The harmonics and powers of time that are each tried alone.
+_DENSE_GROUPS = 64  # A grouping with more is only ever held as a sparse matrix.
+_MOST_GROUPS = 0.6  # For each curve. Nobody removes means of fewer than about two.
+_LEAST_PHASES, _FEWEST_STEPS = 0.45, 10  # Harmonics need half a turn, and many steps in one.
+_FLAT = 1e-3  # Mean square below which a wave is constant at these times.
+_MOSTLY_NEW = 0.5  # Terms that mostly lie in earlier ones only look removed.
+_ROUNDING = 1e-6  # Of the sketch's largest variance.
+_PIECE = 2**12  # Rows for which fine waves are formed at once.
 
-# For each candidate: () if it is still in the curves, else the turns that it was fitted on.
-Finding: TypeAlias = tuple[tuple[int, ...], ...]
+
+class Finding(NamedTuple):
+    """What was removed from one series.
+
+    For each grouping it has the base of its means, if they are gone; a flag for each smooth term;
+    and the number of each ladder's fine rungs. In a pool, each run may have lost its ``own_mean``.
+    """
+
+    bases: tuple[Base | None, ...]
+    smooth: tuple[bool, ...]
+    heights: tuple[int, ...]
+    own_mean: bool
 
 
 class Candidates:
-    """The terms that a user might have removed from curves at these positions."""
+    """The terms that a user might have removed from curves at these positions.
 
-    def __init__(self, cycles: list[Cycle], positions: Array) -> None:
-        self.positions = positions - positions[0]
-        size = positions.size
-        self._groupings = []
+    Each run of a pool is taken to have had its own fit, so runs count as further columns.
+    """
+
+    def __init__(self, cycles: Mapping[str, Cycle], positions: Array, settings: Settings) -> None:
+        self._settings, self._run = settings, np.zeros(positions.size, np.intp)
+        self._row = np.arange(positions.size)
+        if settings.runs is not None:
+            run, times = np.divmod(positions, settings.runs.period)
+            self._run = np.unique(run, return_inverse=True)[1]
+            positions, rows, self._row = np.unique(times, return_index=True, return_inverse=True)
+            cycles = {name: cycle.take(rows) for name, cycle in cycles.items()}
+        self._positions, size = positions - positions[0], positions.size
         self._effects: dict[Finding, list[tuple[Array, float]]] = {}
-        waves = []
-        for cycle in cycles:
+
+        self._groupings, self._smooth = [], []
+        for cycle in cycles.values():
             for labels in cycle.groupings:
                 groups = np.unique(labels, return_inverse=True)[1]
-                if 0 < groups.max() < 0.6 * size:
-                    self._groupings.append(_Grouping(groups, cycle.turn - cycle.turn.min()))
-            if np.ptp(cycle.phase) > 0.45 and cycle.turn[-1] - cycle.turn[0] < size / 10:
-                waves += list(harmonics(cycle.phase, _HARMONICS).swapaxes(0, 1))
-        powers = np.vander(np.linspace(-1, 1, self.positions[-1] + 1), _DEGREE + 1, True)
-        trends = np.linalg.qr(powers[self.positions])[0][:, 1:]
-        self._smooth = [_orthonormal(w - w.mean(axis=0), 1e-3 * size) for w in waves]
-        self._smooth += list(trends.T[..., None])
+                if 0 < groups.max() < _MOST_GROUPS * size:
+                    self._groupings.append(Grouping(groups, cycle.turn - cycle.turn.min()))
+            if np.ptp(cycle.phase) > _LEAST_PHASES and np.ptp(cycle.turn) < size / _FEWEST_STEPS:
+                waves = harmonics(cycle.phase, _HARMONICS).swapaxes(0, 1)
+                self._smooth += [_orthonormal(w - w.mean(axis=0), _FLAT * size) for w in waves]
+        powers = np.vander(np.linspace(-1, 1, self._positions[-1] + 1), _DEGREE + 1, True)
+        self._smooth += list(np.linalg.qr(powers[self._positions])[0].T[1:, :, None])
+
+        self._phases = phases_of(cycles, size)
+        self._turns_a_step = np.array([1 / cycles[n].n_steps if n in cycles else 0 for n in CYCLES])
+        self._ladders = [_fine(each.rungs) for each in ladders(cycles, sure_of_week=True)]
 
     def find(self, sketch: Array) -> list[Finding]:
         """Return what was removed from each series, given its sketch (series, curve, column)."""
-        sketch = sketch - sketch.mean(axis=1, keepdims=True)
-        values, vectors = np.linalg.eigh(inner(sketch, sketch) / sketch.shape[1])
-        kept = values > 1e-6 * values[:, -1:]
-        white = sketch @ (vectors * ratio(kept, np.sqrt(np.abs(values)))[:, None])
-        rank = kept.sum(axis=1)
-        found = [grouping.fitted_turns(white, rank) for grouping in self._groupings]
-        for terms in self._smooth:
-            lacks = _lacks(np.sum(inner(terms, white) ** 2, axis=(1, 2)), rank * terms.shape[1])
-            found.append([(0,) if each else () for each in lacks])
-        return list(zip(*found, strict=True))
+        white, rank = self._by_time(*_whitened(sketch))
+        counts = np.repeat(np.bincount(self._run), sketch.shape[-1])
+        of_runs = np.sum(white.sum(axis=1) ** 2 / counts, axis=1)
+        own_mean = lacks(of_runs, rank * self._run.max() / (self._run.max() + 1))
+        bases = [grouping.bases(white, rank) for grouping in self._groupings]
+        smooth = np.array([_is_gone(inner(terms, white), rank) for terms in self._smooth])
+        heights = [self._height(each, white, rank, smooth.any(axis=0)) for each in self._ladders]
+        return [
+            Finding(
+                tuple(each[index] for each in bases),
+                tuple(smooth[:, index].tolist()),
+                tuple(int(each[index]) for each in heights),
+                bool(own_mean[index]),
+            )
+            for index in range(len(white))
+        ]
+
+    def _by_time(self, white: Array, rank: Array) -> tuple[Array, Array]:
+        """Set a pool's runs side by side, with zeros where one has no curve."""
+        if self._settings.runs is None:
+            return white, rank
+        size = self._positions.size
+        beside = np.zeros((len(white), size, self._run.max() + 1, white.shape[-1]))
+        beside[:, self._row, self._run] = white
+        return beside.reshape(len(white), size, -1), rank * self._run.size / size
+
+    def _height(self, rungs: list[Array], white: Array, rank: Array, going: Array) -> Array:
+        """Climb a ladder for as long as the waves are gone, in the series that are ``going``."""
+        heights, size = np.zeros(len(white), int), self._positions.size
+        for waves in rungs:
+            if not going.any():
+                break
+            pieces = (slice(start, start + _PIECE) for start in range(0, size, _PIECE))
+            products = sum(inner(wave_terms(self._phases[p], waves), white[:, p]) for p in pieces)
+            going = going & _is_gone(products * np.sqrt(2 / size), rank)
+            heights += going
+        return heights
 
     def effects(
-        self, finding: Finding, lag_sets: list[Terms], blocks: Array
+        self, finding: Finding, lag_sets: list[Terms], most_blocks: int
     ) -> list[tuple[Array, float]]:
-        """Return the ``Removal.effects`` on each lag set, which must be the same on each call."""
-        if not any(finding):
+        """Return the ``Hat.effects`` on each lag set, which must be the same on each call."""
+        if not (any(finding.bases) or any(finding.smooth) or finding.own_mean):
             return [(np.zeros(len(terms.lags)), 1.0) for terms in lag_sets]
         if finding not in self._effects:
-            removal = self._removal(finding)
-            self._effects[finding] = [removal.effects(terms, blocks) for terms in lag_sets]
+            size, alone = self._positions.size, replace(self._settings, runs=None)
+            blocks = assign_blocks(np.arange(size), self._positions, size, most_blocks, alone)
+            found = (self._hat(finding).effects(terms, blocks) for terms in lag_sets)
+            # Runs that are shorter than the pool's calendar lose more to the same terms.
+            shortness = size * (self._run.max() + 1) / self._run.size
+            self._effects[finding] = [(shifts * shortness, factor) for shifts, factor in found]
         return self._effects[finding]
 
-    def _removal(self, finding: Finding) -> "Removal":
-        size, count = self.positions.size, len(self._groupings)
-        grouped = [
-            (g.groups, g.turn, turns)
-            for g, turns in zip(self._groupings, finding, strict=False)
-            if turns
-        ]
-        grouped.sort(key=lambda each: -each[0].max())
-        groups, turn, turns = grouped[0] if grouped else (np.zeros(size, int), np.zeros(size), (0,))
-        means = _indicators(groups, np.ones(size, bool))
-        others = [_indicators(g, np.ones(size, bool)) for g, *_ in grouped[1:]]
-        columns = [each.toarray() for each in others if each.shape[1] <= _DENSE_GROUPS]
-        columns += [t for t, removed in zip(self._smooth, finding[count:], strict=True) if removed]
-        dense = np.empty((size, 0))
-        for terms in columns:  # Terms that mostly lie in earlier ones only look removed.
+    def removed_terms(self, finding: Finding) -> Array:
+        """Return an orthonormal basis (curve, term) of the few coarse terms that were removed."""
+        constant = indicators(np.zeros(self._positions.size, int))
+        whole = zip(self._groupings, finding.bases, strict=True)
+        return self._dense(finding, [each for each, base in whole if base == Base()], constant)
+
+    def _dense(self, finding: Finding, groupings: list[Grouping], means: Array) -> Array:
+        """Return a basis of the groupings and the smooth terms that were found, less ``means``."""
+        columns = [indicators(g.groups).toarray() for g in groupings if g.n_groups <= _DENSE_GROUPS]
+        columns += [terms for terms, gone in zip(self._smooth, finding.smooth, strict=True) if gone]
+        dense = np.empty((self._positions.size, 0))
+        for terms in columns:
             left = terms - means @ (means.T @ terms) - dense @ inner(dense, terms)
-            dense = np.hstack([dense, _orthonormal(left, 0.5)])
-        if len(turns) == 1:  # The test allows for the overall mean by itself.
+            dense = np.hstack([dense, _orthonormal(left, _MOSTLY_NEW)])
+        return dense
+
+    def _hat(self, finding: Finding) -> Hat:
+        from scipy.sparse import hstack
+
+        size = self._positions.size
+        found = [(g, b) for g, b in zip(self._groupings, finding.bases, strict=True) if b]
+        found.sort(key=lambda each: -each[0].n_groups)
+        finest, base = found[0] if found else (Grouping(*np.zeros((2, size), int)), Base())
+        means = indicators(finest.groups)
+        if base.stop is not None:  # Outside the base, the error of its means is added to the noise.
+            inside = (finest.turn >= base.first) & (finest.turn < base.stop)
+            outside = indicators(finest.groups, ~inside), 1 - size / inside.sum()
+            parts = [(indicators(finest.groups, inside), 1.0), outside]
+        elif finding.own_mean:
+            parts = [(means, 1.0)]
+        else:  # The test allows for the overall mean by itself.
             parts = [(means, 1.0), (np.full((size, 1), size**-0.5), -1.0)]
-        else:  # Outside the base period, the error of its means is added to the noise.
-            base = (turn >= turns[0]) & (turn < turns[1])
-            outside = _indicators(groups, ~base), 1 - size / base.sum()
-            parts = [(_indicators(groups, base), 1.0), outside]
-        parts.append((dense, 1.0))
-        factors = scipy.sparse.hstack([scipy.sparse.csr_array(part) for part, _ in parts], "csr")
+        parts.append((self._dense(finding, [each for each, _ in found[1:]], means), 1.0))
+        factors = hstack([sparse(part) for part, _ in parts], "csr")
         signs = np.concatenate([np.full(part.shape[1], sign) for part, sign in parts])
-        factors = factors.toarray() if signs.size <= _DENSE_GROUPS else factors
-        return Removal(factors, signs, self.positions, has_mean=len(turns) > 1)
+
+        gone = zip(self._ladders, finding.heights, strict=True)
+        waves = np.vstack([np.empty((0, len(CYCLES))), *(w for r, h in gone for w in r[:h])])
+        if finest.n_groups > _DENSE_GROUPS:  # So many means already hold the fine waves.
+            waves = waves[:0]
+        return Hat(
+            factors.toarray() if signs.size <= _DENSE_GROUPS else factors,
+            signs,
+            waves @ self._turns_a_step,
+            self._positions,
+            has_mean=base.stop is not None or finding.own_mean,
+        )
 
 
-@dataclass(frozen=True, eq=False)
-class Removal:
-    """The hat matrix ``factors diag(signs) factors'``, less the mean's unless ``has_mean``."""
-
-    factors: Any
-    signs: Array
-    positions: Array
-    has_mean: bool
-
-    def effects(self, terms: Terms, blocks: Array) -> tuple[Array, float]:
-        """Return each lag's ``h``, and the statistic's expectation over its replicates'."""
-        rows = np.full(self.positions[-1] + 1, -1)
-        rows[self.positions] = np.arange(self.positions.size)
-        diagonal = (self.factors * self.factors) @ self.signs
-        shifts, observed, replicated = np.zeros((3, len(terms.lags)))
-        for index, lag in enumerate(terms.lags):
-            pairs = np.stack([rows[: -terms.reach], rows[lag:][: rows.size - terms.reach]])
-            pairs = pairs[:, (pairs >= 0).all(axis=0)]
-            earlier, later = self.factors[pairs[0]], self.factors[pairs[1]]
-            shifts[index] = np.mean((earlier * later) @ self.signs)
-            alone = pairs.shape[1] - diagonal[pairs].sum()
-            edges = np.searchsorted(blocks[pairs[0]], np.arange(blocks[-1] + 2))
-            within = (self._overlap(earlier[a:b], later[a:b]) for a, b in pairwise(edges))
-            observed[index] = alone + self._overlap(earlier, later)
-            replicated[index] = alone + sum(within)
-        shifts += 0 if self.has_mean else 1 / self.positions.size
-        weights = np.sum(terms.weights**2, axis=0)
-        # A shift that is tiny against the noise of a lag covariance is not worth its cost.
-        shifts[shifts**2 * self.positions.size < 1e-3] = 0
-        return shifts, float(weights @ observed / (weights @ replicated))
-
-    def _overlap(self, earlier: Any, later: Any) -> float:
-        products = earlier.T @ later
-        return float(self.signs @ ((products * products) @ self.signs))
+def _fine(rungs: list[Array]) -> list[Array]:
+    """Return the rungs less their plain low harmonics, which are each tried alone."""
+    coarse = ((np.count_nonzero(w, axis=1) == 1) & (w.max(axis=1) <= _HARMONICS) for w in rungs)
+    return [waves[~low] for waves, low in zip(rungs, coarse, strict=True) if not low.all()]
 
 
-def _lacks(energy: Array, degrees: Array, chance: float = _CHANCE) -> Array:
-    """Flag energies that are far below a chi-square's, and not by chance."""
-    degrees = np.maximum(degrees, 1e-9)
-    lacks: Array = (energy < _MOST_ENERGY * degrees) & (chdtr(degrees, energy.clip(min=0)) < chance)
-    return lacks
+def _whitened(sketch: Array) -> tuple[Array, Array]:
+    """Return the sketch in uncorrelated columns of unit variance, and how many are not zero."""
+    sketch = sketch - sketch.mean(axis=1, keepdims=True)
+    values, vectors = np.linalg.eigh(inner(sketch, sketch) / sketch.shape[1])
+    kept = values > _ROUNDING * values[:, -1:]
+    return sketch @ (vectors * ratio(kept, np.sqrt(np.abs(values)))[:, None]), kept.sum(axis=1)
 
 
-@dataclass(frozen=True, eq=False)
-class _Grouping:
-    """Each curve's group, such as its month, and the turn of the cycle, such as its year."""
-
-    groups: Array
-    turn: Array
-
-    @cached_property
-    def _means(self) -> Any:
-        return _indicators(self.groups, np.ones(self.groups.size, bool)).T.tocsr()
-
-    @cached_property
-    def _cells(self) -> Any:
-        size, n_groups = self.groups.size, self.groups.max() + 1
-        entries = np.ones(size), (self.turn * n_groups + self.groups, np.arange(size))
-        return scipy.sparse.csr_array(entries, ((self.turn.max() + 1) * n_groups, size))
-
-    @cached_property
-    def _bases(self) -> tuple[Array, Array]:
-        """The first turn of each possible base period, and the turn after its last."""
-        n_turns = self.turn.max() + 1
-        return np.triu_indices(n_turns + 1, max(2, n_turns // 10))
-
-    def fitted_turns(self, white: Array, rank: Array) -> list[tuple[int, ...]]:
-        """Return for each series (0,) if the groups' means are gone, or the turns where so."""
-        n_series, size, width = white.shape
-        n_groups, n_turns = self.groups.max() + 1, self.turn.max() + 1
-        columns = white.swapaxes(0, 1).reshape(size, -1)
-        means = (self._means @ columns).reshape(n_groups, -1, width)
-        whole = _lacks(np.sum(means**2, axis=(0, 2)), rank * (n_groups - 1))
-        found: list[tuple[int, ...]] = [(0,) if each else () for each in whole]
-        sparse = n_groups < 12 or n_turns * n_groups > 4 * size
-        if whole.all() or sparse or int(n_turns) not in _BASE_TURNS:
-            return found
-        width, rank = min(width, _BASE_COLUMNS), rank.clip(max=_BASE_COLUMNS)
-        columns = white[..., -width:].swapaxes(0, 1).reshape(size, -1)
-        sums = (self._cells @ columns).reshape(n_turns, n_groups, n_series, width)
-        sums -= sums.mean(axis=1, keepdims=True)  # A trend that was removed later moves all alike.
-        running = np.zeros((n_series, n_turns + 1, n_groups * width))
-        running[:, 1:] = sums.cumsum(axis=0).transpose(2, 0, 1, 3).reshape(n_series, n_turns, -1)
-        products = running @ running.mT
-        first, last = self._bases
-        squares = products[:, first, first] + products[:, last, last] - 2 * products[:, first, last]
-        # Against these turns' own energy, so that a calm spell does not pass for a base period.
-        own = np.einsum("tgsw,tgsw->st", sums, sums).cumsum(axis=1)
-        own = np.pad(own, [(0, 0), (1, 0)])
-        expected = (own[:, last] - own[:, first]) / (rank.clip(min=1)[:, None] * (n_groups - 1))
-        energy = ratio(squares, expected, default=np.inf)
-        best = energy.argmin(axis=1)
-        lacks = _lacks(energy.min(axis=1), rank * (n_groups - 1), _CHANCE / first.size)
-        for index in np.flatnonzero(lacks & ~whole):
-            found[index] = int(first[best[index]]), int(last[best[index]])
-        return found
-
-
-def _indicators(groups: Array, chosen: Array) -> Any:
-    """Return the orthonormal indicators (curve, group) of the chosen curves' groups."""
-    rows = np.flatnonzero(chosen)
-    counts = np.bincount(groups[rows], minlength=groups.max() + 1)
-    entries = counts[groups[rows]] ** -0.5, (rows, groups[rows])
-    return scipy.sparse.csr_array(entries, shape=(groups.size, counts.size))
+def _is_gone(products: Array, rank: Array) -> Array:
+    """Flag the series whose products (series, term, column) with unit terms lack energy."""
+    return lacks(np.sum(products**2, axis=(1, 2)), rank * products.shape[1])
 
 
 def _orthonormal(columns: Array, least: float) -> Array:
     """Return a basis of the columns' directions whose squared length is over ``least``."""
+    if not columns.size:
+        return columns
     values, vectors = span(inner(columns, columns))
     basis: Array = columns @ vectors[:, values > least] / np.sqrt(values[values > least])
     return basis

@@ -2,19 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from xfts._core.arrays import EPS, Array
+from xfts._core.arrays import EPS, Array, sparse
 from xfts._core.inference.schemes import Draw
 from xfts._core.modes import lanczos
-from xfts._core.modes.kernel import Terms, lag_kernel, on_calendar
-from xfts._core.modes.products import lag_products
+from xfts._core.modes.kernel import Terms, lag_kernel, lag_products, on_calendar
 
 # Past this many coordinates, an iteration that never forms the kernel is the faster way.
 DENSE_LIMIT = 80
-_CACHE_BYTES = 2**19
+_CACHE_BYTES = 2**19  # Replicates are built a few at a time, to stay in the processor's cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +80,7 @@ def kernel_eigenvalue(products: Array, terms: Terms, index: int) -> Array:
 
 def gram_eigenvalue(gram: Array, terms: Terms, positions: Array, index: int) -> float:
     """Return eigenvalue ``index`` of the kernel, from the Gram matrix of centred curves."""
-    calendar = on_calendar(on_calendar(gram, positions).T, positions)
+    calendar = on_calendar(on_calendar(gram, positions, terms.padding).T, positions, terms.padding)
     length = len(calendar) - terms.reach
     later = sum(c * calendar[k : k + length, j : j + length] for k, j, c in terms.couplings)
     # A Gram matrix is singular; a rounding's worth on its diagonal lets it be factored.
@@ -93,7 +92,7 @@ def gram_eigenvalue(gram: Array, terms: Terms, positions: Array, index: int) -> 
 def _centred_products(curves: Array, terms: Terms, positions: Array) -> Array:
     size = curves.shape[1]
     curves -= np.full((1, size), 1 / size, dtype=curves.dtype) @ curves
-    calendar = on_calendar(curves, positions)
+    calendar = on_calendar(curves, positions, terms.padding)
     return lag_products(calendar, terms.lags, 0, calendar.shape[1] - terms.reach)
 
 
@@ -125,7 +124,7 @@ class _SharedRows:
         count, size = draw.rows.shape
         rows = (draw.rows + size * np.arange(count)[:, None]).ravel()
         signs = np.ones(rows.size) if draw.signs is None else draw.signs.ravel()
-        self._pick = scipy.sparse.csr_array(
+        self._pick = sparse(
             (signs.astype(self.dtype), rows, np.arange(rows.size + 1)), shape=(rows.size,) * 2
         )
         self._return = self._pick.T
@@ -143,7 +142,7 @@ class _SharedRows:
         return out.reshape(*vectors.shape[:2], -1)
 
     @staticmethod
-    def _reorder(matrix: scipy.sparse.csr_array, flat: Array, n_vectors: int) -> Array:
+    def _reorder(matrix: Any, flat: Array, n_vectors: int) -> Array:
         return np.stack([matrix @ row for row in flat.reshape(n_vectors, -1)]).reshape(flat.shape)
 
 
@@ -151,7 +150,7 @@ def _kernel_operator(
     curves: _OwnCurves | _SharedRows, terms: Terms, positions: Array
 ) -> lanczos.Operator:
     """Return ``v -> sum c S_k S_l' v``, with ``S_k = C[:n-p]' C[k:n-p+k]`` for centred ``C``."""
-    span = int(positions[-1] - positions[0]) + 1
+    span = int(positions[-1] - positions[0]) + 1 + terms.padding
     length = span - terms.reach
     rows = slice(None) if span == len(positions) else positions - positions[0]
     slot = {lag: index for index, lag in enumerate(terms.lags)}
@@ -159,7 +158,7 @@ def _kernel_operator(
     def times(vectors: Array) -> Array:
         values = curves.times(vectors)
         values -= values.mean(axis=-1, keepdims=True)
-        return on_calendar(values[..., None], positions)[..., 0]
+        return on_calendar(values[..., None], positions, terms.padding)[..., 0]
 
     def transposed(calendar: Array) -> Array:
         values = calendar[..., rows]

@@ -1,5 +1,6 @@
 """The resampling schemes. Each one only says which residuals a replicate draws."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -29,11 +30,6 @@ class Stream:
         """Return (replicate, size) random signs."""
         return (self.bits(replicates, size) >> 31) * 2.0 - 1.0
 
-    def flips(self, size: int) -> Array:
-        """Return the signs that turn the first series' random signs into this series' own."""
-        own = Stream(self.seed, self.series)
-        return own.signs(range(1), size)[0] if self.series else np.ones(size)
-
 
 def _below(bits: Array, bounds: Array | int) -> Array:
     """Turn 32-bit numbers into integers from 0 up to, and without, ``bounds``."""
@@ -48,20 +44,24 @@ class Population:
 
     ``levels`` holds the wavelet level of each coordinate, for schemes that work on
     coefficients, and ``region`` says which part of a wide curve those coordinates belong to.
+    In a pool, ``shared`` gives the block of each residual, which is the same in every run.
     """
 
     size: int
     block: int = 1
     levels: Array | None = None
     region: int = 0
+    shared: Array | None = None
 
     @property
     def n_blocks(self) -> int:
         """The number of blocks in a replicate; the last may be short."""
-        return -(-self.size // self.block)
+        return math.ceil(self.size / self.block) if self.shared is None else self.shared.max() + 1
 
     def repeat(self, per_block: Array) -> Array:
         """Map (replicate, block, ...) to (replicate, curve, ...)."""
+        if self.shared is not None:
+            return per_block[:, self.shared]
         return per_block if self.block == 1 else per_block.repeat(self.block, 1)[:, : self.size]
 
 

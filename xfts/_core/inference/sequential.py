@@ -1,7 +1,6 @@
 """The sequence of tests: ``d0 = 0, 1, ...`` until one is not rejected."""
 
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
 
@@ -10,42 +9,24 @@ from xfts._core.modes.model import Model
 from xfts._core.modes.short import ShortModel
 from xfts._core.settings import Bootstrap, Settings
 
-# A replicate that only rounding separates from the observed value is a tie, and counts.
-_TIE = 1e-11
-
-Shares = tuple[Fraction, ...]  # Each lag set's share of alpha.
+# Noise is broad if its effective rank is above this share of the number of curves. Curves of
+# uneven size count for fewer, but a rank of up to ten is too small to blur a mode even then.
+BROAD_SHARE, _NEVER_BROAD = 0.2, 10
+_SWAMPED_SHARE = 0.15  # Of the weakest mode's variance: past this blur, the multiplier overcounts.
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One test: its statistics (lag set,) and their null distribution (replicate, lag set)."""
+    """One test: its statistics (lag set,) and their null distribution (replicate, lag set).
+
+    It is ``tilted`` if the whitened modes passed it and the plain ones did not.
+    """
 
     observed: Array
     null_distribution: Array
     pvalue: float
     refitted: bool
-
-    @classmethod
-    def of(cls, observed: Array, null: Array, shares: Shares, *, refitted: bool) -> "Trial":
-        """Judge the observed statistics against their replicates."""
-        exceeding = count_exceeding(observed, null)
-        return cls(observed, null, pvalue(exceeding, len(null), shares), refitted)
-
-
-def count_exceeding(observed: Array, null: Array) -> Array:
-    """Count the replicates (replicate, statistic) that reach each observed statistic."""
-    counts: Array = np.count_nonzero(null >= observed - _TIE * np.abs(observed), axis=0)
-    return counts
-
-
-def pvalue(exceeding: Array, n_resamples: int, shares: Shares) -> float:
-    """Return ``min(1, p / share)`` over the lag sets, from their counts of larger replicates."""
-    # In floating point 0.035 / 0.7 is above 0.05, which would turn a rejection into none.
-    pairs = [(n, share) for n, share in zip(exceeding.tolist(), shares, strict=True) if share]
-    total = n_resamples + 1
-    return min(
-        1.0, *((1 + n) * share.denominator / (total * share.numerator) for n, share in pairs)
-    )
+    tilted: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +52,16 @@ class Noise:
             image = left @ vector
             along = inner(vector, image)
             taken.append(along[..., 0, 0])
+            # (I - u u') C (I - u u') is C - u v' - v u', with v = C u - (u' C u) u / 2.
             pair = np.concatenate([vector, image - along / 2 * vector], axis=-1)
             left -= pair @ np.ascontiguousarray(pair[..., ::-1]).mT
         variance, sizes = np.stack(traces, axis=-1), _effective_sizes(model)
         rank = ratio(variance**2, np.stack(squares, axis=-1))
         weakest = np.minimum.accumulate(np.stack([taken[0], *taken[:-1]], axis=-1), axis=-1)
-        broad = (rank > model.size / 5) | (rank > np.maximum(sizes / 5, 10))
-        swamped = broad & (variance > 0.15 * weakest * sizes)
+        broad = rank > np.minimum(
+            BROAD_SHARE * model.size, np.maximum(BROAD_SHARE * sizes, _NEVER_BROAD)
+        )
+        swamped = broad & (variance > _SWAMPED_SHARE * weakest * sizes)
         swamped[..., 0] = False
         return cls(rank, broad, swamped)
 
@@ -114,6 +98,7 @@ def conclude(
         "dimension": np.array(dimension),
         "capped": np.array(dimension == bootstrap.max_dimension),
         "swamped": noise.swamped[min(dimension, n_modes - 1)],
+        "tilted": np.array(bool(trials) and trials[-1].tilted),
         "pvalue": pvalues,
         "statistic": statistic,
         "null_distribution": null,

@@ -8,9 +8,8 @@ from typing import Self
 import numpy as np
 
 from xfts._core.arrays import Array, ratio
-from xfts._core.modes.products import lag_products, lag_runs
 
-MIN_PAIRS = 3
+MIN_PAIRS = 3  # With fewer, centring alone decides a lag covariance.
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,12 +17,14 @@ class Kernel:
     """The kernel's terms, each a weighted sum of lag covariances.
 
     ``mixing`` is (term, lag): the identity, but for the aggregated kernel. The last ``reach``
-    curves start no pair, so that every lag sums over the same times.
+    curves start no pair, so that every lag sums over the same times. With ``all_pairs``, the
+    calendar is padded with that many absent curves, and so every pair counts.
     """
 
     lags: tuple[int, ...]
     mixing: Array
     reach: int
+    all_pairs: bool = False
 
     @classmethod
     def plain(cls, lags: Sequence[int]) -> Self:
@@ -38,8 +39,13 @@ class Kernel:
         mixing = np.array([np.pad(band, (term, n_terms - 1 - term)) for term in range(n_terms)])
         return cls(tuple(range(1, largest_lag + 1)), mixing, largest_lag + window.size - 1)
 
+    @property
+    def padding(self) -> int:
+        """The number of absent curves that the calendar has after the last present one."""
+        return self.reach if self.all_pairs else 0
+
     def count_pairs(self, present: Array) -> Array:
-        """Count each lag's pairs, on a calendar of flags that ends with a present curve."""
+        """Count each lag's pairs, on a calendar of flags that ends with its ``padding``."""
         starts = present[: max(present.size - self.reach, 0)]
         return np.array([np.count_nonzero(starts & present[k:][: starts.size]) for k in self.lags])
 
@@ -47,7 +53,8 @@ class Kernel:
         """Return the kernel of the first ``n_terms`` terms, whose shorter lags have more pairs."""
         used = np.flatnonzero(self.mixing[:n_terms].any(axis=0))[-1] + 1 if n_terms else None
         lags = self.lags[:used]
-        return Kernel(lags, self.mixing[:n_terms, :used], self.reach - self.lags[-1] + lags[-1])
+        reach = self.reach - self.lags[-1] + lags[-1]
+        return Kernel(lags, self.mixing[:n_terms, :used], reach, self.all_pairs)
 
     @property
     def gain(self) -> float:
@@ -55,8 +62,9 @@ class Kernel:
         return float(np.sum(np.abs(self.mixing).sum(axis=1) ** 2))
 
     def terms(self, counts: Array) -> "Terms":
-        """Return the terms, as averages over ``counts`` pairs a lag."""
-        return Terms(self.lags, ratio(self.mixing, counts[: len(self.lags)]), self.reach)
+        """Return the terms, as averages over ``counts`` pairs a lag; zero where too few."""
+        counts = np.where(counts >= MIN_PAIRS, counts, 0)[: len(self.lags)]
+        return Terms(self.lags, ratio(self.mixing, counts), self.reach, self.padding)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +74,12 @@ class Terms:
     lags: tuple[int, ...]
     weights: Array
     reach: int
+    padding: int = 0
+
+    def shifted(self, shifts: Array) -> "Terms":
+        """Return the terms once ``shifts`` (lag,) times the products at lag 0 is added to each."""
+        weights = np.column_stack([self.weights @ shifts, self.weights])
+        return Terms((0, *self.lags), weights, self.reach, self.padding)
 
     def mix(self, products: Array) -> Array:
         """Map lag products (..., lag, a, b) to the terms (..., term, a, b)."""
@@ -77,14 +91,8 @@ class Terms:
     def moments(self, calendar: Array) -> Iterator[Array]:
         """Yield each term of centred curves (..., time, coordinate), zero where absent."""
         length = calendar.shape[-2] - self.reach
-        if len(self.weights) == len(self.lags):  # One term a lag.
-            for run in lag_runs(calendar[..., :length, :], self.lags):
-                moments = lag_products(calendar, self.lags[run], 0, length)
-                moments *= self.weights.diagonal()[run, None, None]
-                yield from np.moveaxis(moments, -3, 0)
-            return
         for weights in self.weights:
-            first, *others = np.flatnonzero(weights)
+            first, *others = np.flatnonzero(weights).tolist() or [0]
             later = calendar[..., self.lags[first] :, :][..., :length, :]
             for index in others:
                 share = weights[index] / weights[first]
@@ -124,6 +132,15 @@ class Terms:
         ]
 
 
+def lag_products(calendar: Array, lags: Sequence[int], start: int, stop: int) -> Array:
+    """Return ``sum_t c_t c_{t+k}'`` over ``start <= t < stop``, as (..., lag, a, b)."""
+    width, earlier = calendar.shape[-1], calendar[..., start:stop, :].mT
+    out = np.empty((*calendar.shape[:-2], len(lags), width, width), dtype=calendar.dtype)
+    for index, lag in enumerate(lags):
+        np.matmul(earlier, calendar[..., start + lag : stop + lag, :], out=out[..., index, :, :])
+    return out
+
+
 def lag_kernel(moments: Array) -> Array:
     """Return ``sum_k M_k M_k'`` for lag covariances of shape (..., term, a, b)."""
     side_by_side = np.moveaxis(moments, -3, -2).reshape(*moments.shape[:-3], moments.shape[-2], -1)
@@ -137,9 +154,9 @@ def times(matrix: Array, values: Array) -> Array:
     return product.reshape(len(matrix), *values.shape[1:])
 
 
-def on_calendar(curves: Array, positions: Array) -> Array:
+def on_calendar(curves: Array, positions: Array, padding: int = 0) -> Array:
     """Spread present curves (..., curve, coordinate) over their calendar, with zeros between."""
-    length = positions[-1] - positions[0] + 1
+    length = positions[-1] - positions[0] + 1 + padding
     if length == len(positions):
         return curves
     calendar = np.zeros((*curves.shape[:-2], length, curves.shape[-1]), dtype=curves.dtype)

@@ -1,19 +1,18 @@
 """The model of a series that is known only through sums over its stretches."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
-import scipy.linalg
 
 from xfts._core.arrays import Array, inner, ratio, squared_norms
 from xfts._core.modes.kernel import Kernel, Terms
 from xfts._core.modes.model import SKETCH_WIDTH, Model, sketch_of
-from xfts._core.modes.sums import LagSums, Times, groups_of, lag_sums
+from xfts._core.modes.sums import LagSums, Times, lag_sums
 from xfts._core.settings import Settings
 
-SKETCH_CURVES = 2**19
+SKETCH_CURVES = 2**19  # In a longer series, the terms that anomalies remove are too few to matter.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +51,11 @@ class LongModel(Model):
     """A series that is known only through its ``sums``.
 
     Every lag set uses the pairs of these sums: a few more would make no difference at this length.
+    The coordinates are those that were summed, times any symmetric ``metric``.
     """
 
     sums: LongSums
+    metric: Array | None = None
 
     @property
     def size(self) -> int:
@@ -66,8 +67,23 @@ class LongModel(Model):
 
     @cached_property
     def covariance(self) -> Array:
-        covariance: Array = self.sums.squares / self.size - np.outer(self.centre, self.centre)
-        return covariance
+        return self._in_metric(self.sums.squares / self.size - np.outer(self.centre, self.centre))
+
+    def _in_metric(self, products: Array) -> Array:
+        return products if self.metric is None else self.metric @ products @ self.metric
+
+    @property
+    def centred(self) -> Array:
+        centring = np.vstack([np.eye(self.width), -self.centre])
+        return centring if self.metric is None else centring @ self.metric
+
+    @property
+    def ones(self) -> Array:
+        return np.eye(self.width + 1)[:, -1:]
+
+    @cached_property
+    def whitened(self) -> "LongModel":
+        return replace(self, metric=self.whitening.apply(np.eye(self.width)))
 
     @cached_property
     def variance(self) -> Array:
@@ -84,7 +100,7 @@ class LongModel(Model):
     def moments(self, terms: Terms) -> Iterator[Array]:
         sums = self.sums.lagged
         pooled = reduce(np.add, self._by_block(terms.lags))
-        return iter(terms.mix(sums.centred(pooled)[:, :-1, :-1]))
+        return iter(self._in_metric(terms.mix(sums.centred(pooled)[:, :-1, :-1])))
 
     def _by_block(self, lags: tuple[int, ...]) -> Iterator[Array]:
         """Yield each block's products at some consecutive ones of the lags that were summed."""
@@ -95,22 +111,17 @@ class LongModel(Model):
         counts: Array = np.sum([each[:, -1, -1] for each in self._by_block(kernel.lags)], axis=0)
         return counts
 
-    def block_moments(self, terms: Terms, left: Array, right: Array, shifts: Array) -> Array:
-        sums, covariance = self.sums.lagged, np.pad(self.covariance, (0, 1))
-        left, right = (scipy.linalg.block_diag(rotation, 1.0) for rotation in (left, right))
-        out = np.empty((len(sums.products), len(terms.weights), *left.shape))
+    def block_parts(self, terms: Terms, shifts: Array, earlier: Array, later: Array) -> Array:
+        total = self.sums.lagged.total
+        squares = np.block([[self.sums.squares, total[:-1, None]], [total]]) / self.size
+        n_blocks, n_terms = len(self.sums.lagged.products), len(terms.weights)
+        out = np.empty((n_blocks, earlier.shape[1], n_terms, later.shape[1]))
         for part, block in zip(out, self._by_block(terms.lags), strict=True):
-            block = sums.centred(block)
-            block += shifts[:, None, None] * block[:, -1:, -1:] * covariance
-            np.matmul(left.T @ terms.mix(block), right, out=part)
-        return out
-
-    def group_moments(self) -> Array:
-        sums, terms = self.sums.lagged, self.lag_sets[-1]
-        groups = groups_of(len(sums.products))
-        out = np.zeros((groups[-1] + 1, len(terms.weights), self.width, self.width))
-        for group, block in zip(groups, sums.by_block(), strict=True):
-            out[group] += terms.mix(sums.centred(block))[:, :-1, :-1]
+            if shifts.any():  # Lag 0 was not summed by block: each pair gets the series' mean.
+                block = block + shifts[:, None, None] * block[:, -1:, -1:] * squares
+            thin_first = earlier.shape[1] <= later.shape[1]
+            products = earlier.T @ block @ later if thin_first else earlier.T @ (block @ later)
+            part[...] = terms.mix(products).swapaxes(0, 1)
         return out
 
     def autocovariances(self, vectors: Array) -> tuple[Array, Array]:

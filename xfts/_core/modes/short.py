@@ -4,25 +4,33 @@ It may be a stack of series on one calendar. Its arrays then have a first axis m
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from xfts._core.arrays import Array, inner, ratio, squared_norms
-from xfts._core.modes.grams import Gram, block_products
-from xfts._core.modes.kernel import Kernel, Terms, on_calendar, times
+from xfts._core.modes.blocks import assign_blocks, most_blocks
+from xfts._core.modes.grams import block_products
+from xfts._core.modes.kernel import Kernel, Terms, on_calendar
 from xfts._core.modes.krylov import SPARE_VECTORS, krylov_modes
 from xfts._core.modes.model import Model, sketch_of
 from xfts._core.modes.spectrum import Spectrum
-from xfts._core.modes.sums import groups_of, most_blocks
+from xfts._core.modes.whitening import capped
 from xfts._core.settings import Settings
 
 DENSE_WIDTH = 600  # Past this many coordinates, iterating is faster than forming the kernel.
-GRAM_CURVES = 8192
-_COPIED_VALUES = 2**17
+_ROOM_TO_ITERATE = 20  # Krylov steps that must fit in the coordinates, or iterating cannot pay.
+GRAM_CURVES = 8192  # The Gram matrix of more would take over half a gigabyte.
+_COPIED_VALUES = 2**17  # What stays in the processor's cache.
 _KEPT_WIDTH = 128  # Up to here, lag covariances are kept for the kernel with time reversed.
+_MOST_PART_VALUES = 2**24  # Of all blocks' lag products together.
+# What an entry of a Gram matrix costs, for each lag and in all, in the multiplications that a
+# matrix product does in the same time.
+_COST_OF_A_LAG, _COST_OF_AN_ENTRY = 150, 300
+_CENTRED = 1e-28  # A mean with this share of the energy is only rounding.
+_CANCELLED = 0.1  # Blocks whose sums hold this share of their energy had a common mean removed.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +48,7 @@ class ShortModel(Model):
         """Centre the curves."""
         mean = curves.mean(axis=-2)
         # With no holes the survey has already centred them, and a copy would cost time and memory.
-        if curves.ndim > 2 or len(curves) * (mean @ mean) > 1e-28 * np.vdot(curves, curves):
+        if curves.ndim > 2 or len(curves) * (mean @ mean) > _CENTRED * np.vdot(curves, curves):
             curves = curves - mean[..., None, :]
         return cls(settings, rounding, curves, mean, positions)
 
@@ -76,7 +84,42 @@ class ShortModel(Model):
     @cached_property
     def calendar(self) -> Array:
         """The curves at their calendar positions, with zeros for the absent ones."""
-        return on_calendar(self.curves, self.positions)
+        return self.spread(self.curves)
+
+    def spread(self, features: Array) -> Array:
+        """Put values (..., curve, feature) at their calendar positions, with zeros between."""
+        return on_calendar(features, self.positions, self.settings.kernel.padding)
+
+    @property
+    def centred(self) -> Array:
+        return self.curves
+
+    @property
+    def ones(self) -> Array:
+        return np.ones((self.size, 1))
+
+    @cached_property
+    def centring(self) -> Array:
+        usual = np.full(self.variance.shape, 1 / (self.size - 1))
+        if self.settings.runs is None:
+            return usual
+        # Runs less their common mean sum to zero at each time, so centring takes nothing more.
+        sums = inner(self.member, self.calendar)
+        share = ratio(squared_norms(sums).sum(axis=-1), self.energies.sum(axis=-1))
+        return np.where(share < _CANCELLED, 0.0, usual)
+
+    @cached_property
+    def whitened(self) -> "ShortModel":
+        curves = capped(self.whitening.apply(self.curves.mT).mT)
+        return self.of(self.settings, self.rounding_variance, curves, self.positions)
+
+    def eofs(self, count: int) -> Spectrum:
+        if not self.iterates:
+            return super().eofs(count)
+        # The kernel of lag 0 alone is the square of the covariance.
+        terms = Terms((0,), np.full((1, 1), 1 / self.size), 0)
+        found = krylov_modes(self.curves, terms, count, 0.0, reverse=False)
+        return replace(found, values=np.sqrt(found.values))
 
     @property
     def allows_gram(self) -> bool:
@@ -93,27 +136,28 @@ class ShortModel(Model):
         return most_blocks(self.size)
 
     @cached_property
-    def member(self) -> Array:
-        """Flags (time, block) of the calendar."""
-        return on_calendar(np.eye(self.blocks[-1] + 1)[self.blocks], self.positions)
+    def blocks(self) -> Array:
+        """The block that each present curve belongs to, numbered with none left empty."""
+        ranks, most = np.arange(self.size), self.most_blocks
+        blocks = assign_blocks(ranks, self.positions, self.size, most, self.settings)
+        return np.unique(blocks, return_inverse=True)[1]
 
     @cached_property
-    def block_products(self) -> Array:
-        """The inner products of the blocks' parts of the whole kernel's terms."""
-        gram = Gram.plain(self.gram)
-        return block_products(gram, gram, self.lag_sets[-1], self.member)
+    def member(self) -> Array:
+        """Flags (time, block) of the calendar."""
+        return self.spread(np.eye(self.blocks.max() + 1)[self.blocks])
 
     @property
     def iterates(self) -> bool:
         """Whether the kernel is too wide to be worth forming."""
         block = self.settings.n_modes + SPARE_VECTORS
-        return self.allows_gram and self.width > max(DENSE_WIDTH, 20 * block)
+        return self.allows_gram and self.width > max(DENSE_WIDTH, _ROOM_TO_ITERATE * block)
 
     @cached_property
     def trace(self) -> Array:
-        return np.asarray(
-            self.block_products.sum() if self.iterates else np.einsum("...ii", self.kernel)
-        )
+        if self.iterates:
+            return np.asarray(self.whole_gram(self.lag_sets[-1]).sum())
+        return np.asarray(np.einsum("...ii", self.kernel))
 
     def moments(self, terms: Terms) -> Iterator[Array]:
         if self.width > _KEPT_WIDTH:
@@ -126,59 +170,69 @@ class ShortModel(Model):
     def _moments(self) -> dict[Terms, list[Array]]:
         return {}
 
-    def images(self, terms: Terms, vectors: Array) -> Array:
-        return times(self.calendar.T, terms.delay((self.calendar @ vectors)[:, None]))
-
-    def squared_norm(self, terms: Terms) -> float:
+    def squared_norm(self, terms: Terms) -> Array:
         if self.width <= _KEPT_WIDTH or not self.allows_gram:
             return super().squared_norm(terms)
-        gram = Gram.plain(self.gram)
-        return float(block_products(gram, gram, terms, np.ones((len(self.gram), 1)))[0, 0])
+        one_block = np.ones((len(self.gram), 1))
+        return np.asarray(block_products(self.gram, self.gram, terms, one_block)[0, 0])
 
     def count_pairs(self, kernel: Kernel) -> Array:
-        return kernel.count_pairs(on_calendar(np.ones((self.size, 1), bool), self.positions)[:, 0])
+        return kernel.count_pairs(self.spread(np.ones((self.size, 1), bool))[:, 0])
 
-    def block_moments(self, terms: Terms, left: Array, right: Array, shifts: Array) -> Array:
-        earlier, later = rotated = np.empty((2, *self.curves.shape[:-1], self.width + 1))
-        np.matmul(self.curves, left, out=earlier[..., :-1])
-        np.matmul(self.curves, right, out=later[..., :-1])
-        rotated[..., -1] = 1
-        return self._by_part(terms, earlier, later, self.blocks, shifts)
+    @cached_property
+    def _rows_by_block(self) -> tuple[Array, Array]:
+        """Each block's curves (block, place), padded to one length, and flags for the real ones."""
+        counts = np.bincount(self.blocks)
+        is_real = np.arange(counts.max()) < counts[:, None]
+        rows = np.zeros(is_real.shape, dtype=np.intp)
+        rows[is_real] = np.argsort(self.blocks, kind="stable")
+        return rows, is_real
 
-    def group_moments(self) -> Array:
-        groups = groups_of(self.blocks[-1] + 1)[self.blocks]
-        return self._by_part(self.lag_sets[-1], self.curves, self.curves, groups, np.zeros(1))
+    def block_parts(self, terms: Terms, shifts: Array, earlier: Array, later: Array) -> Array:
+        rows, is_real = self._rows_by_block
+        later, times = self.spread(later), self.positions[rows] - self.positions[0]
+        starts_a_pair = is_real & (times < later.shape[-2] - terms.reach)
+        lags, weights = terms.lags, terms.weights
+        if shifts.any():  # In a stack, each series has weights of its own for lag 0.
+            own = weights @ shifts[..., None]
+            weights = np.broadcast_to(weights, (*own.shape[:-1], len(lags)))
+            lags, weights = (0, *lags), np.concatenate([own, weights], -1)[..., None, None, :, :]
+        stack, n_terms, width = later.shape[:-2], len(terms.weights), later.shape[-1]
+        out = np.empty((*stack, len(rows), earlier.shape[-1], n_terms * width))
 
-    def _by_part(
-        self, terms: Terms, earlier: Array, later: Array, parts: Array, shifts: Array
-    ) -> Array:
-        """Sum the pairs that start in each part. All parts are padded to one length."""
-        places, firsts = (
-            self.positions - self.positions[0],
-            np.flatnonzero(np.diff(parts, prepend=-1)),
-        )
-        rows = np.zeros((firsts.size, np.bincount(parts).max()), dtype=np.intp)
-        starts = np.zeros(rows.shape)
-        at = parts, np.arange(self.size) - firsts[parts]
-        rows[at], starts[at] = np.arange(self.size), places <= places[-1] - terms.reach
-        later = on_calendar(later, self.positions)
-        out = np.empty((*later.shape[:-2], len(rows), len(terms.weights), *[later.shape[-1]] * 2))
-        # The parts are copied out of the curves, so a large series takes a few at a time.
-        count = max(len(rows) * _COPIED_VALUES // earlier.size, 1)
+        # The later curves are copied out once for each lag, so a few blocks are taken at a time.
+        count = max(len(rows) * _COPIED_VALUES // (len(lags) * later.size), 1)
         for some in (slice(start, start + count) for start in range(0, len(rows), count)):
-            first = (earlier.take(rows[some], axis=-2) * starts[some, :, None]).mT
-            times = places[rows[some]]
-            for term, weights in enumerate(terms.weights):
-                lags = [(terms.lags[index], weights[index]) for index in np.flatnonzero(weights)]
-                if shifts.any():
-                    lags.append((0, (shifts @ weights)[..., None, None, None]))
-                paired = (weight * later.take(times + lag, -2, mode="clip") for lag, weight in lags)
-                np.matmul(first, reduce(np.add, paired), out=out[..., some, term, :, :])
-        return out
+            first = earlier.take(rows[some], axis=-2) * starts_a_pair[some, :, None]
+            paired = later.take(times[some, :, None] + lags, axis=-2, mode="clip")
+            if len(lags) == n_terms:
+                paired *= weights.diagonal()[:, None]
+            else:
+                paired = weights @ paired
+            side_by_side = paired.reshape(*paired.shape[:-2], -1)
+            np.matmul(first.mT, side_by_side, out=out[..., some, :, :])
+        return out.reshape(*out.shape[:-1], n_terms, width)
+
+    def block_gram(self, terms: Terms, shifts: Array, earlier: Array, later: Array) -> Array:
+        n_lags, count = len(terms.lags), self.most_blocks
+        values = count * n_lags * self.width**2
+        by_gram = self.size**2 * (self.width + _COST_OF_A_LAG * n_lags + _COST_OF_AN_ENTRY)
+        if not self.allows_gram or (values <= _MOST_PART_VALUES and 4 * count * values <= by_gram):
+            return super().block_gram(terms, shifts, earlier, later)
+        grams = (
+            self.gram if each is self.curves else inner(self.spread(each).T, self.spread(each).T)
+            for each in (earlier, later)
+        )
+        terms = terms.shifted(shifts) if shifts.any() else terms
+        return block_products(next(grams), next(grams), terms, self.member)
+
+    def variance_along(self, vectors: Array) -> Array:
+        return squared_norms((self.curves @ vectors).mT) / self.size
 
     def autocovariances(self, vectors: Array) -> tuple[Array, Array]:
         scores, lag = (self.calendar @ vectors).mT, self.settings.kernel.lags[0]
-        n_pairs, length = self.count_pairs(Kernel.plain([lag]))[0], scores.shape[-1]
+        n_pairs, runs = self.count_pairs(Kernel.plain([lag]))[0], self.settings.runs
+        length = np.ptp(self.positions) + 1 if runs is None else runs.length
         products = np.einsum("...t,...t->...", scores[..., :-lag], scores[..., lag:])
         return squared_norms(scores) / self.size, products / n_pairs * (1 - lag / length)
 

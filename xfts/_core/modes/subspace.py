@@ -65,7 +65,7 @@ class Search:
 
     @classmethod
     def start(
-        cls, settings: Settings, rounding: float, positions: Array, weights: Array, images: Array
+        cls, settings: Settings, rounding: Array, positions: Array, weights: Array, images: Array
     ) -> "Search":
         """Begin with the first weights, and their product with the Gram matrix."""
         basis = _extended(Basis(weights[:, :0], weights[:, :0]), weights, images)

@@ -12,26 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from xfts._core.arrays import Array
-from xfts._core.modes.products import lag_products
-
-BLOCKS = 40  # More would add little to the power of a test on a long series.
-GROUPS = 20  # Of blocks, which the jackknife leaves out in turn.
-
-
-def most_blocks(size: int) -> int:
-    """Return the blocks of a series that is at hand. A short one needs more, to keep its power."""
-    return 2 * BLOCKS if 64 < size <= 512 else BLOCKS
-
-
-def assign_blocks(ranks: Array, size: int, most: int, shortest: int) -> Array:
-    """Return the block of each curve, given its rank among all ``size`` present curves."""
-    blocks: Array = ranks * max(min(most, size // shortest), 1) // size
-    return blocks
-
-
-def groups_of(n_blocks: int) -> Array:
-    """Return the group of each block."""
-    return np.arange(n_blocks) * min(GROUPS, n_blocks) // n_blocks
+from xfts._core.modes.kernel import lag_products
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,10 +114,11 @@ def lag_sums(curves: Array, times: Times, lags: tuple[int, ...]) -> LagSums:
 
     firsts = np.flatnonzero(np.diff(times.blocks, prepend=-1))
     edges = np.minimum([*local[firsts], length], max(times.stop - origin, 0))
-    products = {
-        int(block): lag_products(calendar, lags, start, stop)
-        for block, (start, stop) in zip(times.blocks[firsts], pairwise(edges), strict=True)
-    }
+    products: dict[int, Array] = {}
+    for block, (start, stop) in zip(times.blocks[firsts].tolist(), pairwise(edges), strict=True):
+        part = lag_products(calendar, lags, start, stop)
+        # In a pool, a block comes again in each run.
+        products[block] = products[block] + part if block in products else part
     head, tail = (
         _Edge(calendar[local[end]], times.positions[end].copy(), times.blocks[end].copy())
         for end in (slice(reach), slice(-reach, None))

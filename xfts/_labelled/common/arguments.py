@@ -4,6 +4,7 @@ import math
 import numbers
 import reprlib
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import islice
@@ -14,8 +15,9 @@ import numpy as np
 from xfts._core.arrays import Array
 from xfts._core.curves.wavelets import Wavelet
 from xfts._core.inference.schemes import SCHEMES
+from xfts._core.modes.blocks import BLOCKS, pooled_blocks
 from xfts._core.modes.kernel import Kernel
-from xfts._core.settings import Bootstrap
+from xfts._core.settings import Bootstrap, Runs
 from xfts._labelled.common.notices import warn
 
 Lags: TypeAlias = int | Iterable[int] | None
@@ -24,8 +26,13 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 Missing: TypeAlias = Literal["warn", "raise", "ignore"]
 OutlierRule: TypeAlias = Literal["warn", "mask", "raise", "ignore"]
 
-DEFAULT_LAGS = 5
-MAX_LAGS = 10_000
+DEFAULT_LAGS = 5  # As in Bathia, Yao and Ziegelmann (2010).
+MAX_LAGS = 10_000  # The table that mixes more lags would take a gigabyte.
+_FEWEST_BLOCKS = 16
+
+
+class Default(int):
+    """A default that can be told from the same number, passed on purpose."""
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
@@ -58,6 +65,32 @@ def check_rules(missing: Any, outliers: Any) -> None:
     """Raise unless these are rules for holes and for outliers."""
     choice("missing", missing, ("warn", "raise", "ignore"))
     choice("outliers", outliers, ("warn", "mask", "raise", "ignore"))
+
+
+def check_limits(limits: Any) -> tuple[float, float] | None:
+    """Return the limits of a forecast, with an infinite end for None."""
+    if limits is None:
+        return None
+    with suppress(TypeError, ValueError):
+        ends = zip(limits, (-np.inf, np.inf), strict=True)
+        low, high = (default if end is None else float(end) for end, default in ends)
+        if low < high and not isinstance(limits, str):
+            return low, high
+    raise ValueError(f"limits={limits!r} is not valid. Pass (low, high), with None for no limit.")
+
+
+def check_levels(quantiles: Any) -> tuple[float, ...]:
+    """Return the levels of quantiles, in ascending order."""
+    if quantiles is None:
+        return ()
+    levels = np.atleast_1d(quantiles)
+    numeric = levels.ndim == 1 and levels.size and levels.dtype.kind in "iuf"
+    if not (numeric and ((levels > 0) & (levels < 1)).all()):
+        raise ValueError(
+            f"quantiles={quantiles!r} is not valid. Pass levels between 0 and 1, such as "
+            "[0.1, 0.5, 0.9]."
+        )
+    return tuple(np.unique(levels).tolist())
 
 
 def check_window(name: str, window: Any) -> Array:
@@ -146,7 +179,9 @@ class TestOptions:
         """Check them, for ``length`` curves whose noise is correlated below that lag."""
         choice("method", self.method, ("auto", "multiplier", *SCHEMES))
         # Twice the reach of the correlation, but not so long that hardly any blocks are left.
-        block = 1 if correlated == 1 else min(2 * correlated, max(correlated, length // 16))
+        block = (
+            1 if correlated == 1 else min(2 * correlated, max(correlated, length // _FEWEST_BLOCKS))
+        )
         return Bootstrap(
             self.method,
             fraction("alpha", self.alpha),
@@ -160,7 +195,7 @@ class TestOptions:
         )
 
 
-def check_resolution(bootstrap: Bootstrap, share: Fraction, length: int) -> None:
+def check_resolution(bootstrap: Bootstrap, share: Fraction, length: int, runs: Runs | None) -> None:
     """Raise if the test could never reject, when its best statistic has this share of alpha."""
     if float(1 / share / (bootstrap.n_resamples + 1)) > bootstrap.alpha:
         least = math.ceil(1 / (bootstrap.alpha * share) - 1e-9) - 1
@@ -168,6 +203,14 @@ def check_resolution(bootstrap: Bootstrap, share: Fraction, length: int) -> None
             f"With n_resamples={bootstrap.n_resamples}, no p-value can reach "
             f"alpha={bootstrap.alpha}. Pass n_resamples={least} or more."
         )
+    if runs is not None:
+        n_spans, n_sets = pooled_blocks(runs, BLOCKS, bootstrap.block)
+        if 2.0 ** (1 - (n_spans - 1) * n_sets) / share > bootstrap.alpha:
+            raise ValueError(
+                f"Pooled runs share their random signs, and {runs.count} runs of {runs.length} "
+                f"curves have too few times to reach alpha={bootstrap.alpha}. Use longer runs, or "
+                "twenty or more."
+            )
     n_blocks = length // bootstrap.block
     if bootstrap.block > 1 and 2.0 ** (1 - n_blocks) / share > bootstrap.alpha:
         raise ValueError(

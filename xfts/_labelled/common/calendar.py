@@ -26,6 +26,17 @@ from xfts._labelled.common.dates import (
     wall_clock,
 )
 from xfts._labelled.common.notices import warn
+from xfts._labelled.common.steps import GRACE, Pace, Step
+
+_MONTH_ENDS = 3  # Days by which monthly stamps may differ: the ends of months do, from 28 to 31.
+_PROOF_OF_DAYS_OFF = 21  # Three weeks.
+_THURSDAY, _WEEKEND = 3, [2, 3]  # Day 0 is a Thursday, the fourth day of its week.
+# The gaps between a year's composites, in steps. A year's last one may be shorter still.
+_SHORTEST_GAP, _LONGEST_GAP = 0.55, 1.6
+LEAP_DAY = 59  # Days since 1 January.
+_OFF_THE_GRID, _SHORT_GAP = 0.3, 10  # In steps.
+_MOST_GAPS, _HARMLESS_LENGTH = 100, 10**5  # A calendar that is emptier and longer has a stray.
+_PIECE = 2**20  # Labels whose differences are held at once.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +50,12 @@ class Calendar:
     after: Callable[[int], Any] | None = None
 
     @classmethod
-    def of(cls, index: "Index | None", name: Hashable) -> "Calendar":
+    def of(cls, index: "Index | None", name: Hashable, pace: Step) -> "Calendar":
         """Read the calendar of sorted, distinct labels."""
         if index is None or len(index) < 2:
             return cls()
         if (dates := as_dates(index)) is not None:
-            gap = typical_step(np.diff(ticks(dates[:10_000])))
-            scale = next(found for rule in _RULES if (found := rule(dates, gap)) is not None)
+            scale = next(found for rule in _RULES if (found := rule(dates, pace)) is not None)
         elif index.dtype.kind in "iufm":
             scale = _Scale(index.to_numpy(), partial(_add, index.to_numpy()[-1]))
         else:
@@ -62,19 +72,19 @@ class _Scale:
     advance: Callable[[Any], Any]
 
 
-def _monthly(dates: Any, gap: float) -> _Scale | None:
+def _monthly(dates: Any, step: Step) -> _Scale | None:
     """Read months, quarters and years, stamped anywhere in the month."""
-    if gap < 27.5 * DAY:
+    if step.pace < Pace.MONTHS:
         return None
     local = wall_clock(dates)
-    if np.ptp(np.asarray(local.day)) > 3 or not np.diff(months(local)).all():
+    if np.ptp(np.asarray(local.day)) > _MONTH_ENDS or not np.diff(months(local)).all():
         return None
     return _Scale(months(dates), partial(_add_months, dates))
 
 
-def _within_a_day(dates: Any, gap: float) -> _Scale | None:
+def _within_a_day(dates: Any, step: Step) -> _Scale | None:
     """Read steps of elapsed time, which take no notice of a change of clock."""
-    if gap >= 0.9 * DAY:
+    if step.pace is not Pace.WITHIN_A_DAY:
         return None
     if isinstance(dates, xr.CFTimeIndex):
         return _Scale(ticks(dates), partial(_add_ticks, dates[-1]))
@@ -82,11 +92,11 @@ def _within_a_day(dates: Any, gap: float) -> _Scale | None:
     return _Scale(utc.to_numpy(), partial(_add, dates[-1]))
 
 
-def _working_week(dates: Any, gap: float) -> _Scale | None:
+def _working_week(dates: Any, step: Step) -> _Scale | None:
     """Read days, less the weekdays that never have data."""
-    days = (ticks(wall_clock(dates)) + 30_000_000) // DAY  # A stamp may be seconds early.
+    days = (ticks(wall_clock(dates)) + GRACE) // DAY
     worked = working_days(dates, days)
-    if gap > 6 * DAY or worked.all() or not np.diff(days).all():
+    if round(step.days) >= 7 or worked.all() or not np.diff(days).all():
         return None
     place, count = (np.cumsum(worked) - 1)[days % 7], int(worked.sum())
     values = days // 7 * count + place
@@ -104,11 +114,11 @@ def working_days(dates: Any, days: Array) -> Array:
     A weekday is off it if it is never seen in three weeks or more. A weekend needs less proof.
     """
     seen = np.bincount(days % 7, minlength=7) > 0
-    weekend = isinstance(dates, pd.DatetimeIndex) and not seen[2:4].any()  # Day 0 is a Thursday.
-    if seen.sum() >= 2 and np.ptp(days) >= 21:
+    weekend = isinstance(dates, pd.DatetimeIndex) and not seen[_WEEKEND].any()
+    if seen.sum() >= 2 and np.ptp(days) >= _PROOF_OF_DAYS_OFF:
         return seen
-    crosses = np.ptp((days + 3) // 7) > 0
-    return ~np.isin(np.arange(7), [2, 3] if weekend and crosses and seen.sum() > 1 else [])
+    crosses = np.ptp((days + _THURSDAY) // 7) > 0
+    return ~np.isin(np.arange(7), _WEEKEND if weekend and crosses and seen.sum() > 1 else [])
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,15 +133,16 @@ class YearPlaces:
     skips_leap_day: bool
 
     @classmethod
-    def of(cls, dates: Any, gap: float) -> "YearPlaces | None":
+    def of(cls, dates: Any, step: Step) -> "YearPlaces | None":
         """Return the places, if the dates keep to some that cover the whole year."""
-        if not 1.5 * DAY < gap < 27.5 * DAY:
+        if step.pace is not Pace.DAYS:
             return None
         day = day_of_year(dates)
         for skips, own in [(False, day), (True, day - _past_leap_day(dates))]:
             days, index = np.unique(own, return_inverse=True)
-            gaps = np.diff(days, append=days[0] + year_length(dates)) * (DAY / gap)
-            if days.size < own.size and gaps.max() < 1.6 and gaps[:-1].min(initial=1) > 0.55:
+            gaps = np.diff(days, append=days[0] + year_length(dates)) / step.days
+            even = gaps.max() < _LONGEST_GAP and gaps[:-1].min(initial=1) > _SHORTEST_GAP
+            if days.size < own.size and even:
                 return cls(days, index, skips)
         return None
 
@@ -150,22 +161,22 @@ def _past_leap_day(dates: Any) -> Array:
     return past
 
 
-def _composites(dates: Any, gap: float) -> _Scale | None:
+def _composites(dates: Any, step: Step) -> _Scale | None:
     """Read steps of some days, which start afresh each year."""
-    if (places := YearPlaces.of(wall_clock(dates), gap)) is None:
+    if (places := YearPlaces.of(wall_clock(dates), step)) is None:
         return None
     values = np.asarray(dates.year, dtype=np.int64) * places.days.size + places.index
 
     def advance(rise: int) -> Any:
         year, index = divmod(int(values[-1] + rise), places.days.size)
         first, day = dates[-1].replace(year=year, month=1, day=1), int(places.days[index])
-        leap = year_length(dates) == 365 and _on_clock(first, 59 * DAY).month == 2
-        return _on_clock(first, (day + (places.skips_leap_day and leap and day >= 59)) * DAY)
+        leap = year_length(dates) == 365 and _on_clock(first, LEAP_DAY * DAY).month == 2
+        return _on_clock(first, (day + (places.skips_leap_day and leap and day >= LEAP_DAY)) * DAY)
 
     return _Scale(values, advance)
 
 
-def _by_the_clock(dates: Any, _: float) -> _Scale:
+def _by_the_clock(dates: Any, _: Step) -> _Scale:
     """Read any other step of a day or more."""
     return _Scale(ticks(wall_clock(dates)), partial(_on_clock, dates[-1]))
 
@@ -182,8 +193,8 @@ def _on_clock(date: Any, rise: int) -> Any:
 
 def _regular_steps(values: Array, labels: Index, name: Hashable) -> tuple[Array | None, Any]:
     first = values[1] - values[0]
-    starts = range(0, len(values), 2**20)
-    if all((np.diff(values[start : start + 2**20 + 1]) == first).all() for start in starts):
+    starts = range(0, len(values), _PIECE)
+    if all((np.diff(values[start : start + _PIECE + 1]) == first).all() for start in starts):
         return None, first
     refuse_strays(values, labels.__getitem__, name)
     gaps = np.diff(values)
@@ -192,14 +203,14 @@ def _regular_steps(values: Array, labels: Index, name: Hashable) -> tuple[Array 
     lengths = sizes / step
     counts = np.maximum(np.rint(lengths), 1).astype(np.int64)
     # A step's own error adds up over a long gap, so only the short ones are held to the grid.
-    if (off := (np.abs(lengths - counts) > 0.3) & (counts <= 10)).any():
+    if (off := (np.abs(lengths - counts) > _OFF_THE_GRID) & (counts <= _SHORT_GAP)).any():
         warn(
             f"The labels along {name!r} are not evenly spaced (see {labels[off.argmax() + 1]}). "
             "Each gap was rounded to a whole number of steps. Resample to a regular step, or "
             f"use drop_vars({name!r}) to take the curves as consecutive."
         )
     steps = np.concatenate([[0], np.cumsum(counts)])
-    if steps[-1] > max(100 * len(values), 10**5):
+    if steps[-1] > max(_MOST_GAPS * len(values), _HARMLESS_LENGTH):
         raise ValueError(
             f"{name!r} has {len(values)} labels spread over {steps[-1] + 1} steps; the largest gap "
             f"ends at {labels[counts.argmax() + 1]}. Correct or drop the stray label, or use "

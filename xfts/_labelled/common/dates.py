@@ -18,6 +18,7 @@ Index: TypeAlias = "pd.Index[Any]"
 DAY = 86_400_000_000  # Microseconds, the unit of all ticks.
 HOUR, SECOND = DAY // 24, DAY // 86_400
 _DIGITS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_FEW_STRAYS, _STRAY_SPANS = 3, 10  # So few times, so many spans of the rest away, are mistakes.
 _OFFSET = r"(?<=\d:\d\d)\s?(?:Z|[+-]\d\d:?\d\d)$"
 
 
@@ -161,13 +162,18 @@ def typical_step(gaps: Array) -> Any:
 
 def refuse_strays(ordered: Array, label: Any, name: Hashable) -> None:
     """Raise if a few of the sorted times lie far from all the rest; ``label(i)`` names one."""
-    few = min(max(3, ordered.size // 100), ordered.size // 10)
-    start, stop = float(ordered[few]), float(ordered[-1 - few])
+    few = min(max(_FEW_STRAYS, ordered.size // 100), ordered.size // 10)
+    span = np.diff(ordered[[few, -1 - few]]).astype(np.float64)[0]  # In any unit, as the gaps are.
     early, late = np.diff(ordered[: few + 1]), np.diff(ordered[-1 - few :])
     for gaps, place in [(early, 0), (late, ordered.size - 1)]:
-        if stop > start and (gaps.astype(np.float64) > 10 * (stop - start)).any():
+        if span > 0 and (gaps.astype(np.float64) > _STRAY_SPANS * span).any():
             raise ValueError(
                 f"The label {label(place)} along {name!r} is a stray: nearly all others lie "
                 f"between {label(few)} and {label(ordered.size - 1 - few)}. Correct it, or drop "
                 "it with .drop_sel()."
             )
+
+
+def label_text(label: Any) -> str:
+    """Return a label as messages show it."""
+    return f"{label:g}" if isinstance(label, float) else str(label).removesuffix(" 00:00:00")

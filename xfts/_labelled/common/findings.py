@@ -1,15 +1,18 @@
 """What qualifies a result, in words. In-memory calls warn with them, and summaries print them."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
-from xfts._chunked.series import counted
+from xfts._chunked.survey import counted
 from xfts._core.arrays import Array
 from xfts._core.modes.subspace import MOST_IMAGES
 from xfts._labelled.common.layout import Layout
 from xfts._labelled.common.notices import warn
+
+_AVERAGED = 8  # Points. Their mean has an eighth of white noise's variance, and keeps most modes.
+_CLOSE_ENOUGH = 0.01  # An eigenvalue's sampling error is larger in any real series.
 
 
 def holes(subject: str, n_filled: int, n_absent: int) -> str:
@@ -22,7 +25,7 @@ def holes(subject: str, n_filled: int, n_absent: int) -> str:
     return f"{subject} has holes: {', and '.join(done)}." if done else ""
 
 
-def pattern(n_patchy: int, worst: str = "") -> str:
+def pattern(n_patchy: int, time: Hashable, worst: str = "") -> str:
     """Say that the holes have a pattern, or nothing if they have none."""
     if not n_patchy:
         return ""
@@ -30,7 +33,8 @@ def pattern(n_patchy: int, worst: str = "") -> str:
         "The holes have a pattern, such as night or seasonal ice leaves: they come again and again "
         f"at {counted(n_patchy, 'point')} (see n_patchy){worst}. Filling those, or leaving their "
         "curves out, biases the mean and the modes. If missing means zero, use .fillna(0). "
-        "Otherwise mask those points at all times, as with data.where(data.notnull().all('time'))."
+        "Otherwise mask those points at all times, as with "
+        f"data.where(data.notnull().all({time!r}))."
     )
 
 
@@ -57,7 +61,7 @@ def report(layout: Layout, subject: str, found: Mapping[str, Any], missing: str,
     if rule in ("warn", "raise") and (count := int(found["n_outliers"].sum())):
         series = int(np.argmax(found["worst_outlier"][:, 0]))
         _, value, row, point = found["worst_outlier"][series]
-        places = zip((layout.series, layout.time, layout.curve), (series, row, point), strict=True)
+        places = zip((layout.series, layout.rows, layout.curve), (series, row, point), strict=True)
         where = ", ".join(layout.describe(dims, int(at)) for dims, at in places if dims)
         message = outliers(subject, count, f"The worst is {value:.6g}, at {where}. ")
         if rule == "raise":
@@ -66,7 +70,8 @@ def report(layout: Layout, subject: str, found: Mapping[str, Any], missing: str,
     message = holes(subject, int(found["n_filled"].sum()), int(found["n_absent"].sum()))
     if missing == "warn" and message:
         advice = "Pass missing='raise' to refuse such data, or missing='ignore' to silence this."
-        patches = pattern(int(found["n_patchy"].sum()), _worst_patch(layout, found["patchy"]))
+        time = layout.time[-1] if layout.time else "time"
+        patches = pattern(int(found["n_patchy"].sum()), time, _worst_patch(layout, found["patchy"]))
         warn(" ".join(filter(None, [message, patches, advice])))
 
 
@@ -79,13 +84,16 @@ def capped(n_modes: int, where: str = "") -> str:
     )
 
 
-def swamped(where: str = "") -> str:
-    """Say that the noise blurs the modes."""
+def swamped(sizes: Mapping[Hashable, int], where: str = "") -> str:
+    """Say that the noise blurs the modes of curves with these sizes along their dimensions."""
+    window = max(round(_AVERAGED ** (1 / max(len(sizes), 1))), 2)
+    windows = {dim: min(window, size // 2) for dim, size in sizes.items() if size >= 4}
+    example = f", as with .coarsen({windows}, boundary='trim').mean()" if windows else ""
     return (
         f"The noise has many dimensions and swamps the weakest mode{where}, so the dimension may "
-        "well be wrong. Average neighbouring points first, as with .coarsen(x=7, boundary='trim')"
-        ".mean(), or use a longer series. If the noise is rough from point to point, smoothing "
-        "with .fts.decompose().fts.threshold() also helps."
+        f"well be wrong. Average neighbouring points first{example}, or use a longer series. If "
+        "the noise is rough from point to point, smoothing with .fts.decompose().fts.threshold() "
+        "also helps."
     )
 
 
@@ -93,7 +101,7 @@ def unsettled(errors: Array, counts: Array | int) -> str:
     """Say if any of the first ``counts`` eigenvalues (..., mode) may be off by over 1%."""
     used = np.arange(errors.shape[-1]) < np.asarray(counts)[..., None]
     worst = np.nanmax(np.where(used, errors, 0), initial=0)
-    if worst <= 0.01:
+    if worst <= _CLOSE_ENOUGH:
         return ""
     return (
         f"The result is approximate: the search for the modes stopped with an eigenvalue that may "

@@ -1,6 +1,7 @@
 """From labelled input to checked (series, time, point) arrays, and back."""
 
 import math
+import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,10 +15,19 @@ from xfts._chunked.engine.chunks import Data, merge_axes, split_axes
 from xfts._core.arrays import Array
 from xfts._core.curves.grid import Grid
 from xfts._core.curves.survey import checked_weights
+from xfts._labelled.common.areas import cell_areas
 from xfts._labelled.common.calendar import Calendar
-from xfts._labelled.common.dates import AmbiguousDatesError, Index, as_dates, labels_of, time_labels
+from xfts._labelled.common.dates import (
+    AmbiguousDatesError,
+    Index,
+    as_dates,
+    label_text,
+    labels_of,
+    time_labels,
+)
 from xfts._labelled.common.notices import warn
-from xfts._labelled.common.points import Axis, cosine_of_latitude, point_labels
+from xfts._labelled.common.points import NAMES, Axis, is_mesh, point_labels
+from xfts._labelled.common.steps import Step
 from xfts._labelled.common.storage import regular_chunks, savable_coords
 from xfts._labelled.common.values import readable, subject_of
 
@@ -31,7 +41,13 @@ Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 def find_time(array: xr.DataArray | xr.Dataset, time: Hashable | None) -> Hashable:
     """Return the time dimension: the one given, named ``time``, or alone in holding dates."""
     if time is not None:
-        return existing_dims(array, time, "time")[0]
+        *others, last = existing_dims(array, time, "time") or (None,)
+        if others or last is None:
+            raise ValueError(
+                f"time={time!r} must name one dimension. If others hold runs of one process, such "
+                "as ensemble members, name those in pool=."
+            )
+        return last
     if "time" in array.dims:
         return "time"
     dated = [dim for dim in array.dims if _is_dated(array, dim, as_text=False)]
@@ -52,13 +68,44 @@ def _is_dated(array: xr.DataArray | xr.Dataset, dim: Hashable, *, as_text: bool)
     return labels is not None and as_dates(labels) is not None
 
 
-def find_curve(array: xr.DataArray, time: Hashable | None, dim: DimLike) -> Dims:
+def find_pool(array: xr.DataArray | xr.Dataset, time: Hashable, pool: DimLike) -> Dims:
+    """Return the dimensions whose entries are runs of one process."""
+    dims = () if pool is None else existing_dims(array, pool, "pool")
+    if time in dims or len(set(dims)) != len(dims):
+        raise ValueError(f"pool={pool!r} must name distinct dimensions other than {time!r}.")
+    return dims
+
+
+def _warn_of_stacked_runs(array: xr.DataArray, time: Hashable) -> None:
+    """Warn if the time dimension is a stack in which the same times come again."""
+    if not isinstance(index := array.indexes.get(time), pd.MultiIndex):
+        return
+    has_members = any(NAMES.fullmatch(str(name)) for name in index.names)
+    for place, (name, level) in enumerate(zip(index.names, index.levels, strict=True)):
+        is_time = name == "time" or as_dates(level) is not None
+        if is_time and len(level) < len(index) and (place > 0 or has_members):
+            runs = tuple(other for other in index.names if other != name)
+            warn(
+                f"{time!r} stacks {runs} with {name!r}, and is taken as one long series, so pairs "
+                f"of curves join different runs. Use .unstack({time!r}), and pass pool={runs}."
+            )
+
+
+def is_field_row(array: xr.DataArray, dim: Hashable) -> bool:
+    """Whether a dimension and ``x`` look like the two axes of one map."""
+    folded = str(array["x"].attrs.get("long_name")).startswith(FOLDED)
+    return dim in ("y", "lat", "latitude") and not folded
+
+
+def find_curve(array: xr.DataArray, time: Hashable | None, dim: DimLike, pool: Dims = ()) -> Dims:
     """Return the curve's dimensions: those given, ``x``, or the only one besides time."""
-    others = tuple(name for name in array.dims if name != time)
+    others = tuple(name for name in array.dims if name != time and name not in pool)
     if dim is not None:
         curve = existing_dims(array, dim, "dim")
         if time in curve or len(set(curve)) != len(curve) or not curve:
             raise ValueError(f"dim={dim!r} must name distinct dimensions other than {time!r}.")
+        if both := [name for name in curve if name in pool]:
+            raise ValueError(f"{both[0]!r} is in both dim= and pool=. Name it in one of them.")
         return curve
     if not others:
         raise ValueError(
@@ -70,8 +117,7 @@ def find_curve(array: xr.DataArray, time: Hashable | None, dim: DimLike) -> Dims
             f"Cannot tell which of {others} the curves run along. Pass dim={others[-1]!r} to "
             f"analyse the rest as separate series, or dim={others!r} for a field."
         )
-    rows = [name for name in others if name in ("y", "lat", "latitude")]
-    if "x" in others and rows and not str(array["x"].attrs.get("long_name")).startswith(FOLDED):
+    if "x" in others and (rows := [name for name in others if is_field_row(array, name)]):
         warn(
             f"Each {rows[0]!r} of {subject_of(array)} is analysed as a series of its own, with "
             f"curves along 'x'. Pass dim=({rows[0]!r}, 'x') for one field, or dim='x' to say that "
@@ -139,6 +185,8 @@ class Layout:
 
     Arrays are packed with time and the curve's points in ascending order, and unpacked into the
     order that the user had. Unless they are a series (``is_series``), the curves keep their order.
+    The entries of any ``pool`` dimensions are runs of one series. A call that treats each point
+    alone has no need of their order: it never ``sorts_points``.
     """
 
     obj: xr.DataArray | xr.Dataset
@@ -146,17 +194,30 @@ class Layout:
     time: Dims
     curve: Dims
     is_series: bool = True
+    pool: Dims = ()
+    sorts_points: bool = True
 
     @classmethod
-    def of(cls, array: xr.DataArray, time: Hashable | None, dim: DimLike) -> "Layout":
+    def of(
+        cls, array: xr.DataArray, time: Hashable | None, dim: DimLike, pool: DimLike = None
+    ) -> "Layout":
         """Find the dimensions of curves that are ``readable``."""
         time = find_time(array, time)
-        curve = find_curve(array, time, dim)
-        return cls(array, tuple(d for d in array.dims if d not in (time, *curve)), (time,), curve)
+        _warn_of_stacked_runs(array, time)
+        runs = find_pool(array, time, pool)
+        curve = find_curve(array, time, dim, runs)
+        series = tuple(d for d in array.dims if d not in (time, *curve, *runs))
+        return cls(array, series, (time,), curve, pool=runs)
+
+    @property
+    def rows(self) -> Dims:
+        """The dimensions along which one series' curves lie, run after run."""
+        return self.pool + self.time
 
     @cached_property
     def _indexes(self) -> dict[Hashable, "Index | None"]:
-        indexes = {d: point_labels(labels_of(self.obj, d), d, self.obj) for d in self.curve}
+        points = self.curve if self.sorts_points else ()
+        indexes = {d: point_labels(labels_of(self.obj, d), d, self.obj) for d in points}
         for dim in self.time if self.is_series else ():
             try:
                 indexes[dim] = time_labels(self.obj, dim)
@@ -187,9 +248,7 @@ class Layout:
             dims, np.unravel_index(place, [self.obj.sizes[d] for d in dims]), strict=True
         ):
             index, at = labels_of(self.obj, dim), self.order(dim)[at]
-            label = at if index is None else index[at]
-            text = f"{label:g}" if isinstance(label, float) else str(label)
-            names.append(f"{dim}={text.removesuffix(' 00:00:00')}")
+            names.append(f"{dim}={label_text(at if index is None else index[at])}")
         return ", ".join(names)
 
     @property
@@ -198,10 +257,43 @@ class Layout:
         labels = self.labels(self.time[0])
         return None if labels is None else as_dates(labels)
 
+    def rows_in(self, span: slice, argument: str) -> Array:
+        """Return the sorted curves that a slice selects: of the data's own labels, or of dates."""
+        (time,), ends = self.time, (span.start, span.stop)
+        ends = tuple(end.values[()] if isinstance(end, xr.DataArray) else end for end in ends)
+        labels, own = self.labels(time), labels_of(self.obj, time)
+        are_numbers = [isinstance(end, numbers.Real) for end in ends if end is not None]
+        if labels is None or (any(are_numbers) and own is not None and own.dtype.kind in "iuf"):
+            labels = pd.RangeIndex(self.obj.sizes[time]) if own is None else own[self.order(time)]
+        elif (
+            labels.inferred_type == "datetime64"
+            and own is not None
+            and own.inferred_type == "string"
+        ):
+            # Text is read as the labels were, so that 01/02/2020 is the same day in both.
+            ends = tuple(labels[own[self.order(time)].get_loc(e)] if e in own else e for e in ends)
+        rows = xr.DataArray(np.arange(len(labels)), {"time": labels})
+        try:
+            if labels.dtype.kind in "iuf" and not all(are_numbers):
+                raise TypeError
+            return rows.sel(time=slice(*ends, span.step)).values
+        except (KeyError, TypeError, ValueError):
+            first, last = (self.describe((time,), at) for at in (0, len(labels) - 1))
+            given = span if argument == "base" else ends[0]
+            raise ValueError(
+                f"{argument}={given!r} does not fit the labels along {time!r}, which run from "
+                f"{first} to {last}. Write it as they are written."
+            ) from None
+
+    @cached_property
+    def step(self) -> Step:
+        """The step between the curves' dates."""
+        return Step.of(self.dates)
+
     @cached_property
     def calendar(self) -> Calendar:
         """The calendar of the sorted curves."""
-        return Calendar.of(self.labels(self.time[0]), self.time[0])
+        return Calendar.of(self.labels(self.time[0]), self.time[0], self.step)
 
     @property
     def positions(self) -> Array:
@@ -218,7 +310,11 @@ class Layout:
     @cached_property
     def _axes(self) -> list[Axis]:
         attrs = {d: self.obj[d].attrs if d in self.obj.coords else {} for d in self.curve}
-        return [Axis.of(self.labels(d), self.obj.sizes[d], d, attrs[d]) for d in self.curve]
+        axes = [Axis.of(self.labels(d), self.obj.sizes[d], d, attrs[d]) for d in self.curve]
+        return [
+            Axis.unordered(self.obj.sizes[dim]) if is_mesh(self.obj, dim) else axis
+            for dim, axis in zip(self.curve, axes, strict=True)
+        ]
 
     @cached_property
     def grid(self) -> Grid:
@@ -237,15 +333,17 @@ class Layout:
         """Return the number of entries along these dimensions together."""
         return math.prod(self.obj.sizes[dim] for dim in dims)
 
-    def _cell_sizes(self) -> Array:
+    def _cell_sizes(self, without: Dims = ()) -> Array:
         for dim, axis in zip(self.curve, self._axes, strict=True):
-            if axis.doubtful:
+            if axis.doubtful and dim not in without:
                 warn(
                     f"The labels along {dim!r} are integers with erratic steps, so they were taken "
                     "as names, of equal weight. If they are positions, give the coordinate a "
                     "'units' attribute. Passing weights= also settles it."
                 )
-        return np.ravel(math.prod(np.ix_(*(axis.widths for axis in self._axes))))
+        pairs = zip(self.curve, self._axes, strict=True)
+        widths = (np.ones(a.widths.size) if dim in without else a.widths for dim, a in pairs)
+        return np.ravel(math.prod(np.ix_(*widths)))
 
     def weights(self, given: Weights) -> Data:
         """Return the quadrature weights (series, point): those given, or the cells' sizes."""
@@ -253,8 +351,9 @@ class Layout:
         if given is None:
             return np.broadcast_to(self._cell_sizes(), shape)
         if isinstance(given, str) and given == "area":
-            cosine = cosine_of_latitude(self.obj, {*self.series, *self.curve})
-            return self.pack(cosine, self.series, self.curve) * self._cell_sizes()
+            areas, lack_widths = cell_areas(self.obj, {*self.series, *self.curve})
+            widths = self._cell_sizes(without=() if lack_widths else areas.dims)
+            return self.pack(areas, self.series, self.curve) * widths
         if not isinstance(given, xr.DataArray) or not set(given.dims) <= {
             *self.series,
             *self.curve,

@@ -13,20 +13,31 @@ from xfts._core.arrays import Array
 from xfts._labelled.common.calendar import YearPlaces, working_days, year_length
 from xfts._labelled.common.dates import DAY, HOUR, day_of_year, months, ticks, typical_step
 from xfts._labelled.common.notices import warn
-from xfts._labelled.common.sampling import Sampling
+from xfts._labelled.common.sampling import JITTER, Sampling
+from xfts._labelled.common.steps import Pace, Step
 
 _WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 
+# Attributes of a folded dimension. Stamps that ended their intervals lie a step, or some months,
+# after their positions. Years leave out 29 February, but composites may count it.
+STEPS_LATER, MONTHS_LATER = "xfts_steps_later", "xfts_months_later"
+DAY_OF_MONTH, COUNTS_LEAP_DAY = "xfts_day_of_month", "xfts_counts_leap_day"
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Each stamp's flat slot (-1 to leave it out), each period's start, and the positions."""
+    """Each stamp's flat slot (-1 to leave it out), each period's start, and the positions.
+
+    ``notes`` are what ``unfold`` needs besides, to put each value on its own stamp again.
+    """
 
     slots: Array
     starts: Any
     positions: Array
     units: str
+    notes: dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +55,10 @@ class Stamps:
 
     def table(self) -> Table:
         """Apply the rule that suits the step."""
-        yearly, step = self.frequency.startswith("YS"), self.sampling.step
-        if yearly and 27.5 * DAY <= step <= 185 * DAY:
+        yearly, pace = self.frequency.startswith("YS"), Step(self.sampling.step / DAY).pace
+        if yearly and pace is Pace.MONTHS:
             return _by_month(self)
-        if yearly and 1.5 * DAY < step < 27.5 * DAY:
+        if yearly and pace is Pace.DAYS:
             return _by_composite(self)
         return _by_clock(self)
 
@@ -76,7 +87,7 @@ def _by_clock(stamps: Stamps) -> Table:
     dates, frequency, step = stamps.dates, stamps.frequency, stamps.sampling.step
     yearly, span = frequency.startswith("YS"), 7 * DAY if frequency.startswith("W") else DAY
     count = round(span / step)
-    if count < (1 if yearly else 2) or abs(count * step - span) > 0.02 * span:
+    if count < (1 if yearly else 2) or abs(count * step - span) > JITTER * span:
         raise ValueError(
             f"{stamps.refusal} has a value every {timedelta(microseconds=step)}, and a curve needs "
             "two or more, at the same places in every period. Choose a longer period, or resample "
@@ -98,7 +109,8 @@ def _by_clock(stamps: Stamps) -> Table:
     if not stamps.sampling.finer:
         _warn_of_repeats(slots, dates, step, int(np.ptp(snapped)))
     unit, units = (HOUR, "hour") if frequency == "D" else (DAY, "day")
-    return Table(slots, starts[used], (first + step * np.arange(width)) / unit, units)
+    positions = (first + step * np.arange(width)) / unit
+    return Table(slots, starts[used], positions, units, {STEPS_LATER: 1} if stamps.right else {})
 
 
 def _by_month(stamps: Stamps) -> Table:
@@ -115,7 +127,19 @@ def _by_month(stamps: Stamps) -> Table:
     if stamps.right:  # A stamp on the 1st ends the month before, and any other ends its own.
         number = number - step + (np.asarray(dates.day) > 1)
     positions = np.arange(number[0] % step, 12, step, dtype=np.float64)
-    return _of_years(stamps, number // step, positions, "month")
+    notes = {DAY_OF_MONTH: _day_of_month(dates)}
+    if stamps.right:
+        notes[MONTHS_LATER] = step - int(dates[0].day > 1)
+    return _of_years(stamps, number // step, positions, "month", notes)
+
+
+def _day_of_month(dates: Any) -> Any:
+    """Return where in their months stamps fall: "end", "middle", or days after the start."""
+    days, lengths = np.asarray(dates.day) - 1, np.asarray(dates.days_in_month)
+    since = days + ticks(dates) % DAY / DAY
+    if (days == lengths - 1).all():
+        return "end"
+    return "middle" if np.ptp(since) and (since == lengths / 2).all() else float(since[0])
 
 
 def _by_composite(stamps: Stamps) -> Table:
@@ -124,7 +148,7 @@ def _by_composite(stamps: Stamps) -> Table:
     step = round(stamps.sampling.step / DAY)
     anchor = dates[0].replace(month=MONTHS.index(stamps.frequency[3:]) + 1, day=1, year=2001)
     start = (anchor - anchor.replace(month=1)).days
-    if (places := YearPlaces.of(dates, stamps.sampling.step)) is not None:
+    if (places := YearPlaces.of(dates, Step(stamps.sampling.step / DAY))) is not None:
         days, index, shift = places.days, places.index, stamps.right and places.days[0] == 0
         if length - days[-1] + days[0] < step / 3:  # A 53rd week, of a day or two, joins the 52nd.
             days, index = days[:-1], np.minimum(index, days.size - 2)
@@ -134,10 +158,15 @@ def _by_composite(stamps: Stamps) -> Table:
         index = np.minimum((day_of_year(dates)) // step, days.size - 1)
     before = int(np.searchsorted(days, start))
     number = np.asarray(dates.year, dtype=np.int64) * days.size + index - before - int(shift)
-    return _of_years(stamps, number, np.roll((days - start) % length, -before) * 1.0, "day")
+    notes = {} if places is not None and places.skips_leap_day else {COUNTS_LEAP_DAY: 1}
+    if shift or (places is None and stamps.right):
+        notes[STEPS_LATER] = 1
+    return _of_years(stamps, number, np.roll((days - start) % length, -before) * 1.0, "day", notes)
 
 
-def _of_years(stamps: Stamps, number: Array, positions: Array, units: str) -> Table:
+def _of_years(
+    stamps: Stamps, number: Array, positions: Array, units: str, notes: dict[str, Any]
+) -> Table:
     """Return the table of stamps that are numbered by their places since year 0."""
     dates, years = stamps.dates, number // positions.size
     cftime = isinstance(dates, xr.CFTimeIndex)
@@ -149,7 +178,7 @@ def _of_years(stamps: Stamps, number: Array, positions: Array, units: str) -> Ta
         use_cftime=cftime,
         unit="us" if cftime else dates.unit,
     )
-    return Table(number - positions.size * years.min(), starts, positions, units)
+    return Table(number - positions.size * years.min(), starts, positions, units, notes)
 
 
 def _starts(dates: Any, stamps: Array, snapped: Array, frequency: str) -> Any:

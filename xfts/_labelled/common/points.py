@@ -2,7 +2,7 @@
 
 import calendar
 import re
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,17 @@ from numpy.lib.stride_tricks import sliding_window_view
 from xfts._core.arrays import Array
 from xfts._labelled.common.dates import Index, as_dates, ticks
 
-_NAMES = re.compile(r"(.*_)?(station|site|sensor|meter|gauge|member|variable|id)s?(_?id)?", re.I)
+NAMES = re.compile(
+    r"(.*_)?(station|site|sensor|meter|gauge|member|variable|n?cell|ncol|n?node|id)s?(_?id)?", re.I
+)
+_SEAM = 1.5  # A gap in the longitudes this many times that at their ends is outside their box.
+# A step is a gap in an axis if it is this many times those around it: where most steps are the
+# same to a hundredth, one missing point makes a gap, and elsewhere it must be far out of line.
+_GAP_IF_EVEN, _GAP, _SAME_STEP, _MOSTLY = 1.9, 10, 0.01, 0.6
+_NEARLY_EVEN = 0.5  # Steps that differ by less than this share hide no gap.
+_JUMP, _OFTEN = 2.1, 1 / 8  # Steps that more than double, and halve, this often are erratic.
+_GAUSSIAN = 0.1  # The latitudes of a Gaussian grid are even to well within this.
+_LONGEST_TRACK = 4  # In its own extent. A circle is pi times as long, and a mesh's path far longer.
 _ANGLES = {
     "longitude": (re.compile(r"(nav_|x|geo)?lon(g|gitude)?(_\w+)?", re.I), r"degrees?_?e(ast)?"),
     "latitude": (re.compile(r"(nav_|x|geo)?lat(itude)?(_\w+)?", re.I), r"degrees?_?n(orth)?"),
@@ -36,7 +46,7 @@ def unwrapped(longitudes: Array) -> Array:
     ordered = np.sort(longitudes.astype(np.float64))
     gaps = np.diff(ordered)
     seam = ordered[0] + 360 - ordered[-1]
-    if ordered.size < 3 or not 0 < 1.5 * seam < gaps.max():
+    if ordered.size < 3 or not 0 < _SEAM * seam < gaps.max():
         return longitudes
     return np.where(longitudes <= ordered[gaps.argmax()], longitudes + 360.0, longitudes)
 
@@ -68,12 +78,17 @@ class Axis:
     doubtful: bool = False
 
     @classmethod
+    def unordered(cls, size: int) -> "Axis":
+        """Return an axis of points that are all alike, and none another's neighbour."""
+        return cls(np.arange(size, dtype=np.float64), np.ones(size), ordered=False)
+
+    @classmethod
     def of(
         cls, index: "Index | None", size: int, name: Hashable, attrs: dict[Hashable, object]
     ) -> "Axis":
         """Read sorted labels."""
         even = np.arange(size, dtype=np.float64), np.ones(size)
-        names = "cf_role" in attrs or (_NAMES.fullmatch(str(name)) and "units" not in attrs)
+        names = "cf_role" in attrs or (NAMES.fullmatch(str(name)) and "units" not in attrs)
         if index is None or size == 1:
             return cls(*even, ordered=not names)
         dates = as_dates(index)
@@ -94,21 +109,20 @@ class Axis:
 
 def _without_gaps(steps: Array) -> Array:
     """Return the steps, with any that is a gap in the axis set to the size of those around it."""
-    if steps.size < 3 or np.ptp(steps) < 0.5 * steps.min():
+    if steps.size < 3 or np.ptp(steps) < _NEARLY_EVEN * steps.min():
         return steps
     padded = np.pad(steps, 3, constant_values=np.nan)
     windows = np.sort(sliding_window_view(padded, 3), axis=1)
     middle = np.where(np.isnan(windows[:, 2]), windows[:, 0], windows[:, 1])
     around = np.fmax(middle[:-4], middle[4:])
-    # On an even axis one missing point is a gap. On any other, a step must be far out of line.
-    on_even_axis = np.mean(np.abs(steps / steps.min() - 1) < 0.01) > 0.6
-    return np.where(steps > (1.9 if on_even_axis else 10) * around, around, steps)
+    on_even_axis = np.mean(np.abs(steps / steps.min() - 1) < _SAME_STEP) > _MOSTLY
+    return np.where(steps > (_GAP_IF_EVEN if on_even_axis else _GAP) * around, around, steps)
 
 
 def _is_erratic(steps: Array) -> bool:
     changes = steps[1:] / steps[:-1]
-    rises, falls = np.count_nonzero(changes > 2.1), np.count_nonzero(changes < 1 / 2.1)
-    return bool(min(rises, falls) >= max(1, changes.size / 8) and rises + falls >= 3)
+    rises, falls = np.count_nonzero(changes > _JUMP), np.count_nonzero(changes < 1 / _JUMP)
+    return bool(min(rises, falls) >= max(1, _OFTEN * changes.size) and rises + falls >= 3)
 
 
 def _in_sequence(index: Index) -> bool:
@@ -127,28 +141,40 @@ def _in_sequence(index: Index) -> bool:
     return len(numbers) == len(text) and numbers == sorted(numbers)
 
 
-def has_latitude(obj: xr.DataArray | xr.Dataset, dims: set[Hashable]) -> bool:
-    """Whether a latitude coordinate runs along these dimensions."""
-    return any(_is_latitude(name, coord, dims) for name, coord in obj.coords.items())
+def angle_along(
+    kind: str, obj: xr.DataArray | xr.Dataset, dims: Collection[Hashable]
+) -> xr.DataArray | None:
+    """Return the latitude or longitude coordinate that runs along some of these dimensions."""
+    along = (c for c in obj.coords.values() if c.dims and {*c.dims} <= {*dims})
+    return next((coord for coord in along if is_angle(kind, coord.name, coord)), None)
 
 
-def _is_latitude(name: Hashable, coord: xr.DataArray, dims: set[Hashable]) -> bool:
-    return is_angle("latitude", name, coord) and bool(coord.dims) and set(coord.dims) <= dims
+def on_sphere(latitudes: Array, longitudes: Array) -> Array:
+    """Return unit vectors, along a new last axis, for positions in degrees."""
+    north, east = np.deg2rad(latitudes, dtype=np.float64), np.deg2rad(longitudes, dtype=np.float64)
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
 
 
-def cosine_of_latitude(obj: xr.DataArray | xr.Dataset, dims: set[Hashable]) -> xr.DataArray:
-    """Return the cosine of the latitude coordinate that runs along these dimensions."""
-    for name, coord in obj.coords.items():
-        if _is_latitude(name, coord, dims):
-            degrees = coord.reset_coords(drop=True).astype(np.float64).compute()
-            if abs(degrees).max() > 90.001:
-                raise ValueError(
-                    f"weights='area' needs degrees of latitude, but {name!r} reaches "
-                    f"{float(abs(degrees).max()):g}. Pass the cell areas as weights=."
-                )
-            cosine = np.nan_to_num(np.cos(np.deg2rad(degrees.values)).clip(min=0))
-            return xr.DataArray(cosine, dims=degrees.dims)
-    raise ValueError(
-        f"weights='area' needs a latitude coordinate along the curve, but found only "
-        f"{list(obj.coords)}. Give it units='degrees_north', or pass the cell areas as weights=."
+def is_mesh(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> bool:
+    """Whether the points along a dimension lie all over a map, and not along one track."""
+    lat, lon = (angle_along(kind, obj, [dim]) for kind in ("latitude", "longitude"))
+    if lat is None or lon is None or dim in (lat.name, lon.name):
+        return False
+    if lat.chunks or lon.chunks:  # They cannot be looked at, and a point's own mean is always safe.
+        return True
+    places = on_sphere(lat.values, lon.values)
+    path = np.nansum(np.linalg.norm(np.diff(places, axis=0), axis=1))
+    return bool(
+        path > _LONGEST_TRACK * np.nan_to_num(np.linalg.norm(places - places[0], axis=1)).max()
     )
+
+
+def own_widths(positions: Array, used: Array) -> Array:
+    """Return factors that undo an axis's uneven widths, if the points ``used`` are evenly spaced.
+
+    That is so where two variables on different grids were joined under one dimension.
+    """
+    steps, own = np.diff(positions), _without_gaps(np.diff(positions[used]))
+    if own.size < 2 or used.all() or np.ptp(own) > _GAUSSIAN * own.min():
+        return np.ones(positions.size)
+    return np.asarray(1 / np.gradient(np.append(0, _without_gaps(steps).cumsum())))

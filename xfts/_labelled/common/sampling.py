@@ -11,6 +11,13 @@ from xfts._core.arrays import Array
 from xfts._labelled.common.dates import DAY, HOUR, SECOND, ticks, typical_step
 from xfts._labelled.common.notices import warn
 
+JITTER = 0.02  # Of a step: how far a logger's typical gap may be from a round one.
+_ALIKE, _FINER = 0.1, 0.8  # Gaps within a tenth are one step, and below four fifths another.
+_RUN = 4  # Gaps after the first that must be like it, for a step to count.
+_FEWEST_GAPS, _FEWEST_STEADY = 20, 8  # To show a change of step.
+_LEAST_SHARE = 0.05  # Of the time. A coarser step that holds for less is only a stretch of holes.
+_ENOUGH_STAMPS = 100_000  # To show where in a step they fall.
+
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
@@ -26,20 +33,19 @@ class Sampling:
         """Read sorted, distinct ticks. A step counts if it holds for five gaps in a row."""
         gaps = np.diff(distinct)
         usual = cls(int(typical_step(gaps)))
-        if gaps.size < 20 or np.ptp(gaps) <= 0.2 * usual.step:
+        if gaps.size < _FEWEST_GAPS or np.ptp(gaps) <= 2 * _ALIKE * usual.step:
             return usual
-        alike = np.abs(np.diff(gaps)) <= 0.1 * gaps[1:]
-        steady = np.flatnonzero(sliding_window_view(alike, 4).all(axis=1))
-        steady = steady[gaps[steady] <= 1.05 * DAY]
+        alike = np.abs(np.diff(gaps)) <= _ALIKE * gaps[1:]
+        steady = np.flatnonzero(sliding_window_view(alike, _RUN).all(axis=1))
+        steady = steady[gaps[steady] <= DAY + HOUR]
         order = steady[np.argsort(-gaps[steady])]
-        # The coarsest step must hold for a twentieth of the time, or it is only a stretch of holes.
-        enough = np.cumsum(gaps[order]) >= 0.05 * gaps[steady].sum()
-        if steady.size < 8:
+        enough = np.cumsum(gaps[order]) >= _LEAST_SHARE * gaps[steady].sum()
+        if steady.size < _FEWEST_STEADY:
             return usual
         coarsest = gaps[order[enough.argmax()]]
-        coarse = steady[np.abs(gaps[steady] - coarsest) <= 0.1 * coarsest]
-        fine = steady[gaps[steady] < 0.8 * coarsest]
-        if fine.size < 4:
+        coarse = steady[np.abs(gaps[steady] - coarsest) <= _ALIKE * coarsest]
+        fine = steady[gaps[steady] < _FINER * coarsest]
+        if fine.size < _RUN:
             return usual
         change = int(distinct[max(coarse[0], fine[0])])
         return cls(int(typical_step(gaps[coarse])), int(gaps[fine].min()), change, distinct[coarse])
@@ -73,14 +79,14 @@ def _round_count(span: int, step: int) -> int:
         return span // step
     for unit in (HOUR, 60 * SECOND, SECOND):
         rounded = round(step / unit) * unit
-        if rounded and abs(rounded - step) <= 0.02 * step and span % rounded == 0:
+        if rounded and abs(rounded - step) <= JITTER * step and span % rounded == 0:
             return span // rounded
     return round(span / step)
 
 
 def _phase(stamps: Array, step: int) -> int:
     """Return where in a step the stamps fall, such as 51 minutes past the hour."""
-    remainders = stamps[:: max(stamps.size // 100_000, 1)] % step
+    remainders = stamps[:: max(stamps.size // _ENOUGH_STAMPS, 1)] % step
     centred = (remainders - remainders[0] + step // 2) % step - step // 2 + remainders[0]
     phase = int(np.quantile(centred, 0.5, method="lower"))
     if np.mean(centred == phase) < 0.5:  # Jitter: the nearest round time is the one meant.

@@ -8,60 +8,59 @@ import xarray as xr
 from xfts._core.arrays import Array
 from xfts._core.curves.cycles import Cycle, harmonics
 from xfts._labelled.common.calendar import working_days, year_length
-from xfts._labelled.common.dates import DAY, HOUR, day_of_year, ticks, typical_step, wall_clock
+from xfts._labelled.common.dates import DAY, HOUR, SECOND, day_of_year, ticks, wall_clock
+from xfts._labelled.common.steps import GRACE, YEAR, Pace, Step
 
-_UNDATED_PERIODS = (7, 12, 24, 52, 365, 365.25)
+_UNDATED_PERIODS = (7, 12, 24, 52, 365, 365.25)  # The cycles that curves without dates may have.
+_HALF_A_WEEK = 4  # Days. A longer step cannot show a weekly cycle.
+_GRACE_STEPS = 8  # A stamp is given its grace only if that is a small part of a step.
+_FORECAST_HARMONICS = {"year": 2, "day": 3}  # The lags take care of anything finer.
+_LONGEST_PERIOD = 96  # Quarters of an hour in a day. A forecast averages two cycles of curves.
 
 
-def step_in_days(dates: Any) -> float:
-    """Return the typical step between sorted dates."""
-    return float(typical_step(np.diff(ticks(dates[:10_000])))) / DAY if len(dates) > 1 else np.inf
-
-
-def cycles(dates: Any, step: float) -> dict[str, Cycle]:
-    """Return the cycles that dates ``step`` days apart pass through in more than one step."""
-    dates, found = wall_clock(dates), {}
-    # Half a minute of grace, for stamps that are seconds early.
-    days, within = np.divmod(ticks(dates) + (30_000_000 if step > 0.003 else 0), DAY)
-    slot = within // max(round(step * 86_400) * 1_000_000, 1) if step < 0.9 else 0 * within
-    if step < 200:
+def cycles(dates: Any, step: Step) -> dict[str, Cycle]:
+    """Return the cycles that the dates pass through in more than one step."""
+    dates, found, within_a_day = wall_clock(dates), {}, step.pace is Pace.WITHIN_A_DAY
+    grace = GRACE if step.days * DAY > _GRACE_STEPS * GRACE else 0
+    days, within = np.divmod(ticks(dates) + grace, DAY)
+    if step.pace < Pace.YEARS:
         found["year"] = _year(dates, step, within // HOUR)
-    if step < 4:
-        groupings = (days % 7, days % 7 * 24 + within // HOUR) if step < 0.9 else (days % 7,)
-        found["week"] = Cycle(days % 7 / 7, days // 7, groupings)
-    if step < 0.9:
-        found["day"] = Cycle(slot * step, days, (within // HOUR, slot))
+    if step.days < _HALF_A_WEEK:
+        groupings = (days % 7, days % 7 * 24 + within // HOUR) if within_a_day else (days % 7,)
+        found["week"] = Cycle(7 / step.days, days % 7 / 7, days // 7, groupings)
+    if within_a_day:
+        slot = within // max(round(step.days * DAY / SECOND) * SECOND, 1)
+        found["day"] = Cycle(1 / step.days, slot * step.days, days, (within // HOUR, slot))
     return found
 
 
-def _year(dates: Any, step: float, hour: Array) -> Cycle:
+def _year(dates: Any, step: Step, hour: Array) -> Cycle:
     month, year = np.asarray(dates.month, np.int64) - 1, np.asarray(dates.year, np.int64)
-    groupings = [(month + 1) // 3 % 4, month]
-    if step > 27.5:
-        return Cycle(month / 12, year, tuple(groupings))
+    groupings = [(month + 1) // 3 % 4, month]  # The seasons start with December.
+    if step.pace is Pace.MONTHS:
+        return Cycle(12 / step.months, month / 12, year, tuple(groupings))
     day = day_of_year(dates)
     groupings += [day, 31 * month + np.asarray(dates.day)]
     if not isinstance(dates, xr.CFTimeIndex):
         groupings.append(dates.isocalendar().week.to_numpy(np.int64))
-    if step < 0.9:
+    if step.pace is Pace.WITHIN_A_DAY:
         groupings += [24 * month + hour, 24 * day + hour]
     leaps = getattr(dates, "calendar", "standard") not in ("noleap", "365_day")
-    length = 365.2425 if leaps and year_length(dates) == 365 else year_length(dates)
-    return Cycle(ticks(dates) / (DAY * length) % 1, year, tuple(groupings))
+    length = YEAR if leaps and year_length(dates) == 365 else year_length(dates)
+    return Cycle(length / step.days, ticks(dates) / (DAY * length) % 1, year, tuple(groupings))
 
 
-def removable_cycles(dates: Any, positions: Array) -> tuple[Cycle, ...]:
+def removable_cycles(dates: Any, step: Step, positions: Array) -> dict[str, Cycle]:
     """Return the cycles that a user might have removed, from dates if there are any."""
     if dates is None:
-        return tuple(Cycle.of_period(positions, period) for period in _UNDATED_PERIODS)
-    found = cycles(dates, step_in_days(dates))
-    return tuple(found.values()) or (Cycle.of_period(positions, np.inf),)
+        return {str(period): Cycle.of_period(positions, period) for period in _UNDATED_PERIODS}
+    return cycles(dates, step)
 
 
-def calendar_terms(dates: Any, step: float) -> Array:
+def calendar_terms(dates: Any, step: Step) -> Array:
     """Return regressors (date, term) for the weekday, the season and the time of day."""
     found, terms = cycles(dates, step), [np.empty((len(dates), 0))]
-    for name, count in [("year", 2), ("day", 3)]:
+    for name, count in _FORECAST_HARMONICS.items():
         if name in found:
             terms.append(harmonics(found[name].phase, count).reshape(len(dates), -1))
     if "week" in found:
@@ -69,11 +68,9 @@ def calendar_terms(dates: Any, step: float) -> Array:
     return np.hstack(terms)
 
 
-def period_of(dates: Any) -> int | None:
+def period_of(dates: Any, step: Step) -> int | None:
     """Return the number of curves in a day, a week or a year: the shortest that has several."""
-    step = np.inf if dates is None else step_in_days(dates)
-    if 0.9 <= step < 4:
-        days = ticks(wall_clock(dates)) // DAY
-        return int(working_days(dates, days).sum()) if step < 1.1 else None
-    count = round((1 if step < 0.9 else 365.25) / step)
-    return count if 2 <= count <= 96 else None
+    if step.pace is Pace.DAILY:
+        return int(working_days(dates, ticks(wall_clock(dates)) // DAY).sum())
+    count = round((1 if step.pace is Pace.WITHIN_A_DAY else YEAR) / step.days)
+    return count if 2 <= count <= _LONGEST_PERIOD else None

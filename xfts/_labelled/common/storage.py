@@ -14,16 +14,6 @@ FORMAT = 1
 WINDOW_LENGTH = "xfts_window_length"
 REMOVED = "xfts_removed"
 
-_KINDS = {
-    "wavelet": {"coefficients", "wavelet_level", "weights"},
-    "fit": {"eigenvalues", "eigenfunctions", "scores", "mean_curve", "weights"},
-    "joint fit": {"eigenvalues", "scores", "variable_share"},
-    "backtest": {"forecast", "lower", "upper", "observed"},
-    "forecast": {"forecast", "lower", "upper"},
-    "acf": {"acf", "bound", "pvalue"},
-    "change point": {"pvalue", "change_time", "shift", "cusum"},
-}
-
 
 def provenance(curves: xr.DataArray) -> dict[str, Any]:
     """Return the attributes that every result Dataset starts with."""
@@ -39,49 +29,7 @@ def check_format(attrs: Mapping[Hashable, Any]) -> None:
         )
 
 
-def is_result(dataset: xr.Dataset) -> bool:
-    """Whether this is a result or a part of one, and not a user's own variables."""
-    names = set(dataset.variables)
-    whole = any(needed <= names for kind, needed in _KINDS.items() if kind in ("wavelet", "fit"))
-    return whole or "xfts_format" in dataset.attrs
-
-
-def kind_of(dataset: xr.Dataset, call: str, allowed: Collection[str]) -> str:
-    """Return which kind of result this is, or raise if ``call`` does not apply to it."""
-    check_format(dataset.attrs)
-    found = [kind for kind, names in _KINDS.items() if names <= set(dataset.variables)]
-    if not found or "xfts_format" not in dataset.attrs:
-        raise ValueError(
-            f".fts.{call}() needs a whole xfts result, with its variables and attributes, and this "
-            "Dataset is none. Fit your data first with .fts.dimension(), or select a variable to "
-            "analyse or draw its curves."
-        )
-    if found[0] not in allowed:
-        raise ValueError(
-            f".fts.{call}() needs a {' or '.join(allowed)} Dataset, but this is a {found[0]} "
-            "Dataset. Get wavelets from .fts.decompose(), and a fit from .fts.eigen()."
-        )
-    return found[0]
-
-
-def needs_a_variable(dataset: xr.Dataset, call: str) -> str:
-    """Return the advice for a call on one variable's curves that was made on a Dataset."""
-    if is_result(dataset):
-        rebuilds = {"scores", "coefficients"} & set(dataset.variables)
-        other = f", or on what this stands for: result.fts.reconstruct().fts.{call}(...)"
-        return f"This is a result, and .fts.{call}() takes curves. Call it on the data" + (
-            f"{other}." if rebuilds and "variable_share" not in dataset else "."
-        )
-    first, *others = [*dataset.data_vars] or ["name"]
-    if call in ("forecast", "backtest") and others:
-        return (
-            f".fts.{call}() takes one variable. Pass any others that are known ahead as inputs=: "
-            f"dataset[{first!r}].fts.{call}(..., inputs=dataset[{others}])."
-        )
-    return f"To call this, select a variable first: dataset[{first!r}].fts.{call}(...)."
-
-
-def refuse_clashes(obj: xr.DataArray, needed: Collection[Hashable]) -> None:
+def refuse_clashes(obj: xr.DataArray | xr.Dataset, needed: Collection[Hashable]) -> None:
     """Raise if a dimension or coordinate has a name that the result needs."""
     for name in (*obj.dims, *obj.coords):
         if name in needed:

@@ -1,0 +1,188 @@
+"""The least-squares fit of a trend and of waves at each point, over the rows of a base period.
+
+With ``Z`` the terms at the rows where a point has a value, its fit is ``b = (Z' Z)^+ Z' y``. The
+*leverage* ``z' (Z' Z)^+ z`` of another row is the variance of the fit there, over that of one
+value. Where it is above one, the fit would add more error than the data has, and is not used.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from xfts._core.arrays import Array, inner, ratio
+from xfts._core.curves.cycles import wave_terms
+
+_HELD_VALUES = 2**21  # The most values of the terms, or of their products, to hold at once.
+_UNKNOWN = 1e-11  # Of the trace of Z' Z. Any less in a direction is rounding.
+_MOST_LEVERAGE = 1 + 1e-6  # A row like the only one of its month has one, but for rounding.
+# Weather persists, so a trend is known from no more values than the months of a 30-year normal.
+_MOST_INDEPENDENT = 360
+_ROUNDING = 1e-13  # Of the fit's size.
+_TREND = 1  # Its place among the terms, after the constant.
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """Each row's ``trend`` (zero if none is fitted), ``phases``, and flag for the ``base``."""
+
+    trend: Array
+    phases: Array
+    base: Array
+
+    def __getitem__(self, rows: slice | Array) -> "Clock":
+        """Return the clock of some rows."""
+        return Clock(self.trend[rows], self.phases[rows], self.base[rows])
+
+    def terms(self, waves: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield some of these rows at a time, with their terms: one, the trend, and the waves."""
+        step = max(_HELD_VALUES // (2 + 2 * len(waves)), 1)
+        for some in (rows[start : start + step] for start in range(0, rows.size, step)):
+            columns = np.ones(some.size), self.trend[some], wave_terms(self.phases[some], waves)
+            yield some, np.column_stack(columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Holes:
+    """Where a tile's ``n_rows`` lack values: at ``empty`` points, and as bits at ``some`` more."""
+
+    n_rows: int
+    empty: Array
+    some: Array
+    bits: Array
+
+    @classmethod
+    def of(cls, flags: Array) -> "Holes":
+        """Pack flags (row, point)."""
+        empty = flags.all(axis=0)
+        some = np.flatnonzero(flags.any(axis=0) & ~empty)
+        return cls(len(flags), empty, some, np.packbits(flags[:, some].T, axis=1))
+
+    def at(self, points: Array) -> Array:
+        """Return the flags (point, row) of some points."""
+        flags = np.repeat(self.empty[points, None], self.n_rows, axis=1)
+        _, places, own = np.intersect1d(points, self.some, return_indices=True)
+        flags[places] = np.unpackbits(self.bits[own], axis=1, count=self.n_rows)
+        return flags
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """``Z' y`` (term, point) over the base, and the ``holes`` of each stretch of rows."""
+
+    moments: Array
+    holes: tuple[Holes, ...]
+
+    @classmethod
+    def of(cls, values: Array, clock: Clock, waves: Array) -> "Sums":
+        """Sum up values (row, point)."""
+        lacking, moments = np.isnan(values), np.zeros((2 + 2 * len(waves), values.shape[1]))
+        known = np.where(lacking, 0, values) if lacking.any() else values
+        for rows, terms in clock.terms(waves, np.flatnonzero(clock.base)):
+            moments += inner(terms, known if rows.size == len(known) else known[rows])
+        return cls(moments, (Holes.of(lacking),))
+
+    def __add__(self, later: "Sums") -> "Sums":
+        return Sums(self.moments + later.moments, self.holes + later.holes)
+
+    def solve(self, clock: Clock, waves: Array, taken: Array) -> "Fit":
+        """Return each point's fit. ``taken`` (series, wave) flags each series' waves."""
+        n_terms, n_points = self.moments.shape
+        whole = np.zeros((n_terms, n_terms))
+        for _, terms in clock.terms(waves, np.flatnonzero(clock.base)):
+            whole += inner(terms, terms)
+        used = np.column_stack([np.ones((len(taken), 2), bool), taken.repeat(2, axis=1)])
+        used = used.repeat(n_points // len(taken), axis=0)
+        coefficients, unseen = np.full((n_terms, n_points), np.nan), []
+        alike = self._alike(used)
+        step = max(_HELD_VALUES // max(n_terms**2, clock.base.size), 1)
+        for batch in (alike[start : start + step] for start in range(0, len(alike), step)):
+            examples = np.array([points[0] for points in batch])
+            lacking = np.hstack([each.at(examples) for each in self.holes])
+            inverses, beyond = resolved(clock, waves, whole, lacking, used[examples])
+            for points, inverse, rows in zip(batch, inverses, beyond, strict=True):
+                coefficients[:, points] = inverse @ self.moments[:, points]
+                unseen += [(points, np.packbits(rows))] if rows.any() else []
+        return Fit(waves, coefficients, unseen)
+
+    def _alike(self, used: Array) -> list[Array]:
+        """Return the sets of points that have values, with the same holes and the same terms."""
+        empty = np.column_stack([each.empty for each in self.holes])
+        keys = [row.tobytes() for row in np.packbits(np.hstack([used, empty]), axis=1)]
+        for index, each in enumerate(self.holes):
+            for point, bits in zip(each.some.tolist(), each.bits, strict=True):
+                keys[point] += index.to_bytes(4) + bits.tobytes()
+        sets: dict[bytes, list[int]] = {}
+        for point in np.flatnonzero(~empty.all(axis=1)).tolist():
+            sets.setdefault(keys[point], []).append(point)
+        return [np.array(points) for points in sets.values()]
+
+
+def resolved(
+    clock: Clock, waves: Array, whole: Array, lacking: Array, used: Array
+) -> tuple[Array, Array]:
+    """Return each point's ``(Z' Z)^+``, and flags (point, row) where its fit must not be used.
+
+    ``whole`` is ``Z' Z`` without holes, ``lacking`` flags (point, row), and ``used`` (point, term).
+    A point whose trend would have too much leverage at any of its rows is fitted without one.
+    """
+    products = np.repeat(whole[None], len(lacking), axis=0)
+    for rows, terms in clock.terms(waves, np.flatnonzero(lacking.any(axis=0) & clock.base)):
+        flags = lacking[:, rows].astype(np.float64)
+        for index, term in enumerate(terms.T):
+            products[:, index] -= flags @ (terms * term[:, None])
+    floor, outside = _UNKNOWN * np.trace(whole), ~lacking & ~clock.base
+    inverse, leverage = _inverse(clock, waves, products, used, outside, floor)
+    if outside.any():
+        level = used & (np.arange(len(whole)) != _TREND)
+        other, least = _inverse(clock, waves, products, level, outside, floor)
+        persistence = np.maximum(products[:, :1, 0] / _MOST_INDEPENDENT, 1)
+        added = np.where(least <= _MOST_LEVERAGE, leverage - least, 0) * persistence
+        drops = (added > _MOST_LEVERAGE).any(axis=1)
+        inverse[drops], leverage = other[drops], least
+    return inverse, leverage > _MOST_LEVERAGE
+
+
+def _inverse(
+    clock: Clock, waves: Array, products: Array, used: Array, wanted: Array, floor: float
+) -> tuple[Array, Array]:
+    """Return the pseudo-inverses for the terms used, and the leverages at the rows wanted."""
+    values, vectors = np.linalg.eigh(products * used[:, :, None] * used[:, None, :])
+    vectors *= used[:, :, None]
+    leverage = np.zeros(wanted.shape)
+    # A direction that the base never saw gets the least weight, and so an enormous leverage.
+    roots = vectors / np.sqrt(values.clip(min=floor))[:, None, :]
+    for rows, terms in clock.terms(waves, np.flatnonzero(wanted.any(axis=0))):
+        for own, root in zip(leverage, roots, strict=True):
+            own[rows] = np.sum((terms @ root) ** 2, axis=1)
+    return (vectors * ratio(values > floor, values)[:, None, :]) @ vectors.mT, leverage * wanted
+
+
+def resolves_trend(clock: Clock, waves: Array) -> bool:
+    """Whether a point without holes keeps its trend."""
+    blank = np.zeros((clock.base.size, 1))
+    sums = Sums.of(blank + clock.trend[:, None], clock, waves)
+    fit = sums.solve(clock, waves, np.ones((1, len(waves)), bool))
+    return bool(fit.coefficients[_TREND, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The ``coefficients`` (term, point), and sets of points with bits for their unseen rows."""
+
+    waves: Array
+    coefficients: Array
+    unseen: list[tuple[Array, Array]]
+
+    def residuals(self, values: Array, clock: Clock, first_row: int = 0) -> Array:
+        """Return values (row, point) less the fit. They are NaN in a season that it never saw."""
+        residuals = values.astype(np.float64)
+        for rows, terms in clock.terms(self.waves, np.arange(len(values))):
+            residuals[rows[0] : rows[-1] + 1] -= terms @ self.coefficients
+        # What rounding leaves of a constant is as smooth as the terms, and would pass for a mode.
+        rounding = _ROUNDING * np.abs(self.coefficients).sum(axis=0)
+        np.copyto(residuals, 0.0, where=np.abs(residuals) <= rounding)
+        for points, bits in self.unseen:
+            rows = np.flatnonzero(np.unpackbits(bits)[first_row : first_row + len(values)])
+            residuals[np.ix_(rows, points)] = np.nan
+        return residuals

@@ -1,0 +1,116 @@
+"""The modes' standard errors: a jackknife over groups of consecutive curves."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from xfts._core.arrays import LARGEST, Array, inner, ratio
+from xfts._core.modes.blocks import kept_blocks
+from xfts._core.modes.kernel import times
+from xfts._core.modes.model import NO_SHIFTS, Model, summed_kernel
+from xfts._core.modes.short import ShortModel
+from xfts._core.modes.spaces import Basis
+from xfts._core.modes.spectrum import Spectrum, leading_modes
+
+_DENSE_WIDTH = 128  # Past this many coordinates, the blocks' lag products take too much memory.
+_ROOM_TO_ITERATE = 4  # Coordinates for each mode.
+
+
+@dataclass(frozen=True, eq=False)
+class Jackknife:
+    """The fit with each group left out in turn, and last, the fit of the whole series.
+
+    ``explained`` is (fit, mode), and ``vectors`` (fit, coordinate, mode). There is one more mode
+    than was asked for, for the last to be compared to.
+    """
+
+    explained: Array
+    vectors: Array
+
+    @classmethod
+    def of(cls, model: Model) -> "Jackknife":
+        """Refit the model."""
+        if not model.settings.whiten:
+            return cls._in_own_metric(model)
+        found = cls._in_own_metric(model.whitened)
+        return replace(found, vectors=model.whitening.carry(found.vectors, -1))
+
+    @classmethod
+    def _in_own_metric(cls, model: Model) -> "Jackknife":
+        n_modes = model.settings.n_modes + 1
+        wide = model.width > max(_DENSE_WIDTH, _ROOM_TO_ITERATE * n_modes)
+        if isinstance(model, ShortModel) and model.allows_gram and wide:
+            spectrum, traces = _refit_by_iteration(model, n_modes)
+        else:
+            spectrum, traces = _refit(model, n_modes)
+        return cls(ratio(spectrum.values, traces[:, None]), spectrum.vectors)
+
+    def separated(self) -> Array:
+        """Flag the modes whose 90% intervals are clear of both neighbours' (North et al., 1982)."""
+        logs = np.log(self.explained.clip(min=1 / LARGEST))
+        n_groups = len(logs) - 1
+        error = np.sqrt(n_groups - 1) * logs[:-1].std(axis=0)
+        margin = stdtrit(max(n_groups - 1, 1), 0.95) * error
+        gaps = (logs[-1] - margin)[:-1] > (logs[-1] + margin)[1:]
+        flags: Array = gaps & np.append(True, gaps[:-1])
+        return flags
+
+    def aligned(self) -> Array:
+        """Return the left-out fits' modes (coordinate, group, mode), signed like the whole's."""
+        left_out, whole = self.vectors[:-1, :, :-1], self.vectors[-1, :, :-1]
+        signs = np.where(np.sum(left_out * whole, axis=1, keepdims=True) < 0, -1, 1)
+        aligned: Array = (signs * left_out).swapaxes(0, 1)
+        return aligned
+
+    def weights(self, model: ShortModel, basis: Basis) -> Array:
+        """Return the weights on the curves (curve, group and mode) that add up to those modes.
+
+        The eigenvalue equation gives their parts outside the basis.
+        """
+        terms, calendar, columns = model.lag_sets[-1], model.calendar, []
+        masks = _masks(model)[:, :-1].T[..., None]
+        for modes, mask in zip(self.aligned().swapaxes(0, 1), masks, strict=True):
+            images = times(calendar.T, terms.delay((mask * (calendar @ modes))[:, None]))
+            weights = mask * terms.advance(times(calendar, images)).sum(axis=1)
+            weights = ratio(weights, np.sum(images**2, axis=(0, 1)))
+            weights = weights[model.positions - model.positions[0]]
+            weights -= weights.mean(axis=0)
+            columns.append(weights + basis.weights @ (modes - inner(model.curves, weights)))
+        return np.hstack(columns)
+
+
+def standard_errors(left_out: Array, n_modes: int) -> Array:
+    """Return the errors (point, mode) of the left-out fits' modes (point, group and mode)."""
+    by_group = left_out.reshape(len(left_out), -1, n_modes)
+    errors: Array = np.sqrt(by_group.shape[1] - 1) * by_group.std(axis=1)
+    return errors
+
+
+def _masks(model: ShortModel) -> Array:
+    """Flag (time, fit): the curves that start a pair in each fit."""
+    masks: Array = model.member @ kept_blocks(model.member.shape[1])
+    return masks
+
+
+def _refit(model: Model, n_modes: int) -> tuple[Spectrum, Array]:
+    """Return each fit's modes and its kernel's trace, from the blocks' lag products."""
+    parts = model.block_parts(model.lag_sets[-1], NO_SHIFTS, model.centred, model.centred)
+    kept = kept_blocks(len(parts)).T
+    kernels = summed_kernel(times(kept, term) for term in np.moveaxis(parts, -2, 0))
+    return leading_modes(kernels, n_modes), np.einsum("...ii", kernels)
+
+
+def _refit_by_iteration(model: ShortModel, n_modes: int) -> tuple[Spectrum, Array]:
+    """Take one step of subspace iteration from the whole fit's modes, which are close."""
+    terms, calendar, masks = model.lag_sets[-1], model.calendar, _masks(model)
+    scores = model.curves @ model.modes(terms, n_modes).vectors
+    parts = model.block_parts(terms, NO_SHIFTS, scores, model.curves)
+    kept = kept_blocks(len(parts))
+    images = times(kept.T, parts).transpose(0, 3, 2, 1)  # M' u, as (fit, coordinate, term, mode).
+    right = np.linalg.qr(images.reshape(len(images), -1, n_modes))[0].reshape(images.shape)
+    later = times(calendar, right.transpose(1, 2, 0, 3)).reshape(len(calendar), images.shape[2], -1)
+    weights = terms.advance(later).sum(axis=1).reshape(*masks.shape, n_modes) * masks[..., None]
+    vectors, sizes, _ = np.linalg.svd(times(calendar.T, weights).swapaxes(0, 1), False)
+    traces = np.sum(kept * (model.whole_gram(terms) @ kept), axis=0)
+    return Spectrum.of(sizes**2, vectors, n_modes, 0.0), traces

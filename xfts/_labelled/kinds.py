@@ -1,0 +1,108 @@
+"""The kinds of result: one record each, with all that the calls on results need to know."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import xarray as xr
+
+from xfts._labelled.common.storage import check_format
+from xfts._labelled.summaries import fits, forecasts, others
+from xfts._labelled.summaries.text import Summary
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A Dataset is of this kind if it has these ``variables``, which every release has saved.
+
+    ``picture`` names a module of ``_plot`` and its function, to be imported only when it is drawn.
+    """
+
+    name: str
+    variables: tuple[str, ...]
+    summarise: Callable[[xr.Dataset], Summary]
+    picture: tuple[str, str]
+
+
+WAVELET = Kind(
+    "wavelet", ("coefficients", "wavelet_level", "weights"), others.wavelets, ("curves", "wavelet")
+)
+FIT = Kind(
+    "fit",
+    ("eigenvalues", "eigenfunctions", "scores", "mean_curve", "weights"),
+    fits.summarise,
+    ("fit", "summary"),
+)
+JOINT_FIT = Kind(
+    "joint fit", ("eigenvalues", "scores", "variable_share"), fits.summarise, ("fit", "summary")
+)
+FITS = FIT, JOINT_FIT
+# The first that matches counts, so a backtest comes before a forecast.
+KINDS = (
+    WAVELET,
+    *FITS,
+    Kind(
+        "backtest",
+        ("forecast", "lower", "upper", "observed"),
+        forecasts.backtest,
+        ("backtests", "backtest"),
+    ),
+    Kind("forecast", ("forecast", "lower", "upper"), forecasts.forecast, ("forecasts", "forecast")),
+    Kind("acf", ("acf", "bound", "pvalue"), others.acf, ("diagnostics", "acf")),
+    Kind(
+        "change point",
+        ("pvalue", "change_time", "shift", "cusum"),
+        others.change_point,
+        ("diagnostics", "change_point"),
+    ),
+    Kind(
+        "oscillations",
+        ("period", "period_upper", "decay_time"),
+        others.oscillations,
+        ("oscillations", "oscillations"),
+    ),
+)
+
+
+def _matches(dataset: xr.Dataset, kind: Kind) -> bool:
+    return {*kind.variables} <= {*dataset.variables}
+
+
+def is_result(dataset: xr.Dataset) -> bool:
+    """Whether this is a result or a part of one, and not a user's own variables."""
+    return "xfts_format" in dataset.attrs or _matches(dataset, WAVELET) or _matches(dataset, FIT)
+
+
+def kind_of(dataset: xr.Dataset, call: str, allowed: Collection[Kind] = KINDS) -> Kind:
+    """Return which kind of result this is, or raise if ``call`` does not apply to it."""
+    check_format(dataset.attrs)
+    found = next((kind for kind in KINDS if _matches(dataset, kind)), None)
+    if found is None or "xfts_format" not in dataset.attrs:
+        raise ValueError(
+            f".fts.{call}() needs a whole xfts result, with its variables and attributes, and this "
+            "Dataset is none. Fit your data first with .fts.dimension(), or select a variable to "
+            "analyse or draw its curves."
+        )
+    if found not in allowed:
+        raise ValueError(
+            f".fts.{call}() needs a {' or '.join(kind.name for kind in allowed)} Dataset, but this "
+            f"is a {found.name} Dataset. Get wavelets from .fts.decompose(), and a fit from "
+            ".fts.eigen()."
+        )
+    return found
+
+
+def needs_a_variable(dataset: xr.Dataset, call: str) -> str:
+    """Return the advice for a call on one variable's curves that was made on a Dataset."""
+    if is_result(dataset):
+        rebuilds = {"scores", "coefficients"} & set(dataset.variables)
+        other = f", or on what this stands for: result.fts.reconstruct().fts.{call}(...)"
+        return f"This is a result, and .fts.{call}() takes curves. Call it on the data" + (
+            f"{other}." if rebuilds and "variable_share" not in dataset else "."
+        )
+    first, *rest = [*dataset.data_vars] or ["name"]
+    if call in ("forecast", "backtest") and rest:
+        return (
+            f".fts.{call}() takes one variable. Pass any others that are known ahead as inputs=: "
+            f"dataset[{first!r}].fts.{call}(..., inputs=dataset[{rest}])."
+        )
+    return f"To call this, select a variable first: dataset[{first!r}].fts.{call}(...)."

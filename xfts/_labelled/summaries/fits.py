@@ -1,0 +1,172 @@
+"""The summary of a fit, of one variable or of several."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfts._chunked.survey import counted
+from xfts._labelled.common import findings
+from xfts._labelled.fits import layout_of
+from xfts._labelled.joint_fits import fits_by_variable
+from xfts._labelled.summaries import discoveries
+from xfts._labelled.summaries.text import Summary, data_notes, loaded, where
+
+_COLUMNS = [
+    *("variance_share", "persistence", "strength", "strength_lower", "strength_upper"),
+    *("pvalue", "separated"),
+]
+_LARGE = ("eigenfunctions", "eigenfunction_se", "mean_curve", "weights", "null_distribution")
+_TILTED = (
+    "Loud noise has turned the modes that are shown{}: they failed the last test, which whitened "
+    "modes passed. Pass whiten=True to get those."
+)
+
+
+def summarise(fit: xr.Dataset) -> Summary:
+    """Return the summary. Of a lazy fit, this computes the small variables."""
+    if not fit.sizes.get("mode") or "mode" not in fit.eigenvalues.dims:
+        raise ValueError("This fit has no 'mode' dimension. Select modes with a list: mode=[1].")
+    many = fit.eigenvalues.ndim > 1
+    small = [str(name) for name in fit.data_vars if not str(name).endswith(_LARGE)]
+    fit = loaded(fit, [name for name in small if name != "scores" or not many])
+    if "strength" not in fit and "explained" in fit:  # The first release saved no strength.
+        fit = fit.assign(strength=np.sqrt(fit.explained))
+    verdict, table, notes = _of_many(fit) if many else (*_of_one(fit), [])
+    return Summary(verdict, notes + _notes(fit), table)
+
+
+def verdicts(fit: xr.Dataset) -> list[str]:
+    """Return in a word or two what the test made of each mode."""
+    relevant = float(fit.get("relevant_dimension", 0))
+    return [
+        "relevant" if mode <= relevant
+        else "significant" if mode <= fit.dimension
+        else "not tested" if np.isnan(pvalue)
+        else "not significant"
+        for mode, pvalue in zip(fit["mode"].values, fit.pvalue.values, strict=True)
+    ]  # fmt: skip
+
+
+def _of_one(fit: xr.Dataset) -> tuple[str, pd.DataFrame]:
+    index = pd.Index(fit["mode"].values, name="mode")
+    table = pd.DataFrame({name: fit[name].values for name in _COLUMNS if name in fit}, index)
+    if "variable_share" in fit:
+        for name in fit["variable"].values:
+            table[f"share in {name}"] = fit.variable_share.sel(variable=name).values
+    if fit.eigenvalues.isnull().all():
+        return "This series has too few curves to be analysed.", table
+    if "dimension" not in fit:
+        held = _held(fit, list(index), f"The {counted(index.size, 'mode')} shown")
+        return (
+            f"These modes are not tested: .fts.dimension() says how many carry dynamics.{held}",
+            table,
+        )
+    table["verdict"], dimension = verdicts(fit), int(fit.dimension)
+    level = f"at the {100 * fit.attrs['alpha']:g}% level"
+    if not dimension:
+        return f"No mode carries significant dynamics {level}: the dimension is 0.", table
+    text = f"{'At least ' if fit.capped else ''}{counted(dimension, 'mode')} "
+    text += f"{'carries' if dimension == 1 else 'carry'} significant dynamics {level}."
+    if "relevant_dimension" not in fit:
+        return text, table
+    relevant, least = int(fit.relevant_dimension), f"{100 * fit.attrs['min_strength']:g}%"
+    text += f" {relevant or 'None'} of them {'are' if relevant > 1 else 'is'} relevant, with a "
+    text += f"strength surely above {least}."
+    subject = "Together they" if relevant > 1 else "It"
+    return text + _held(fit, list(range(1, relevant + 1)), subject), table
+
+
+def _held(fit: xr.Dataset, modes: list[int], subject: str) -> str:
+    """Say what these modes hold and predict, unless some were selected away."""
+    if not modes or "variance_share" not in fit or not np.isin(modes, fit["mode"]).all():
+        return ""
+    own, ending = fit.sel(mode=modes), "s" if len(modes) == 1 else ""
+    share = float(own.variance_share.sum())
+    text = f" {subject} hold{ending} {share:.1%} of the variance"
+    if np.isnan(predicted := _predicted(own)):
+        return f"{text}."
+    return f"{text}, and predict{ending} {share * predicted:.1%} of it one step ahead."
+
+
+def _predicted(fit: xr.Dataset) -> float:
+    """Return the share of the scores' variance that their last values predict, adjusted for chance."""
+    layout = layout_of(
+        next(iter(fits_by_variable(fit).values())) if "variable_share" in fit else fit
+    )
+    if not layout.time:
+        return np.nan
+    scores = np.asarray(layout.pack(fit.scores, layout.pool, layout.time, ("mode",)))
+    starts = np.flatnonzero(np.diff(layout.positions) == 1)
+    pairs = np.concatenate([scores[:, starts], scores[:, starts + 1]], axis=-1)
+    earlier, later = np.hsplit(pairs[~np.isnan(pairs).any(axis=-1)], 2)
+    if (freedom := len(earlier) - earlier.shape[1]) < 1 or not later.any():
+        return np.nan
+    left = later - earlier @ np.linalg.lstsq(earlier, later)[0]
+    return max(1 - float(np.sum(left**2) / np.sum(later**2)) * len(earlier) / freedom, 0.0)
+
+
+def _of_many(fit: xr.Dataset) -> tuple[str, pd.DataFrame, list[str]]:
+    missing = fit.eigenvalues.isnull().all("mode")
+    text = f"There are {missing.size:,} series, each analysed alone."
+    if missing.any():
+        text += f" {int(missing.sum()):,} of them had too few curves, or none, as over land."
+    if "dimension" not in fit:
+        columns = {n: fit[n].median(missing.dims).values for n in _COLUMNS[:3] if n in fit}
+        table = pd.DataFrame(columns, pd.Index(fit["mode"].values, name="mode"))
+        return f"{text} They are not tested. The table has the medians over the series.", table, []
+
+    names = [name for name in ("dimension", "relevant_dimension") if name in fit]
+    counts = {name: pd.Series(fit[name].values.ravel()).value_counts() for name in names}
+    table, note = pd.DataFrame(counts).sort_index().fillna(0).astype(int), ""
+    table.index = table.index.astype(int).rename("modes")
+    if len(table):
+        common = " and ".join(f"{n.replace('_', ' ')} is {table[n].idxmax()}" for n in names)
+        text += f" The most common {common}. The table counts the series that have each."
+    if len(table) and 1 in fit["mode"]:
+        settings = fit.attrs["alpha"], "significant dynamics", fit.attrs["n_resamples"]
+        sentence, note = discoveries.of_many(fit.pvalue.sel(mode=1), *settings)
+        text += f"\n{sentence}"
+    return text, table, [note]
+
+
+def _curve_sizes(fit: xr.Dataset) -> dict[Hashable, int]:
+    """Return the sizes of the curves' dimensions, those of every variable in a joint fit."""
+    means = [values for name, values in fit.data_vars.items() if str(name).endswith("mean_curve")]
+    return {d: n for each in means for d, n in each.sizes.items() if d not in fit.eigenvalues.dims}
+
+
+def _notes(fit: xr.Dataset) -> list[str]:
+    notes = []
+    if "dimension" in fit:
+        cap = fit.attrs["max_dimension"]
+        capped = fit.relevant_dimension == cap if "relevant_dimension" in fit else fit.capped
+        if "relevant_dimension" in fit and capped.any():
+            notes.append(findings.capped(cap, where(capped)))
+        elif fit.capped.any():
+            notes.append(f"The dimension is capped at max_dimension={cap}{where(fit.capped)}.")
+        if fit.swamped.any():
+            notes.append(findings.swamped(_curve_sizes(fit), where(fit.swamped)))
+        if "tilted" in fit and fit.tilted.any() and "whiten" not in fit.attrs:
+            notes.append(_TILTED.format(where(fit.tilted)))
+        if (close := _could_flip(fit)).any():
+            which = where(close.any("mode")) or f" on mode {int(close.idxmax())}"
+            notes.append(
+                f"The verdict{which} could flip with the seed: its p-value is within chance of "
+                "alpha. A larger n_resamples= settles it."
+            )
+    if "eigenvalue_error" in fit:
+        errors = fit.eigenvalue_error.transpose(..., "mode")
+        counts = fit.dimension.transpose(*errors.dims[:-1]).values if "dimension" in fit else 1
+        notes.append(findings.unsettled(errors.values, counts))
+    rows = [dim for dim in fit.scores.dims if dim not in fit.eigenvalues.dims]
+    return notes + data_notes(fit, *rows[-1:])
+
+
+def _could_flip(fit: xr.Dataset) -> xr.DataArray:
+    """Flag p-values within two Monte Carlo standard errors of alpha."""
+    alpha, share = fit.attrs["alpha"], 0.5 if fit.sizes.get("lag_set", 1) > 1 else 1
+    margin = 2 * float(np.sqrt(alpha / (share * fit.attrs["n_resamples"])))
+    close: xr.DataArray = abs(fit["pvalue"] - alpha) < margin
+    return close

@@ -1,0 +1,107 @@
+"""The summaries of wavelets, diagnostics and oscillations."""
+
+import numpy as np
+import xarray as xr
+
+from xfts._labelled.common.dates import label_text
+from xfts._labelled.common.layout import find_time
+from xfts._labelled.common.request import COUNTS
+from xfts._labelled.summaries import discoveries
+from xfts._labelled.summaries.text import Summary, data_notes, loaded, table_of
+
+LEVEL = 0.05  # At which a change point's summary speaks of a change.
+_NO_OSCILLATIONS = {
+    "short": "The record is too short, or too broken by gaps, to show how its modes move.",
+    "no modes": (
+        "The fit has no significant and relevant mode, so there is no oscillation to describe. To "
+        "look at some modes anyway, pass n_modes=."
+    ),
+}
+
+
+def wavelets(result: xr.Dataset) -> Summary:
+    """Summarise a wavelet Dataset."""
+    result = loaded(result, [])
+    rows = [d for d in result.coefficients.dims if d not in (*result.weights.dims, "coefficient")]
+    text = "These are the curves' wavelet coefficients."
+    return Summary(text, data_notes(result, *rows[-1:]), table_of(result, list(COUNTS)))
+
+
+def acf(result: xr.Dataset) -> Summary:
+    """Summarise an autocorrelation."""
+    result = loaded(result, names := ["acf", "bound", "pvalue"])
+    text = "A lag carries dynamics if its acf is above the bound."
+    return Summary(text, data_notes(result), table_of(result, names))
+
+
+def change_point(result: xr.Dataset) -> Summary:
+    """Summarise a test for a change."""
+    result = loaded(result, names := ["pvalue", "change_time", "change_end"])
+    rows = [dim for dim in result.cusum.dims if dim not in result.pvalue.dims]
+    if result.pvalue.ndim:
+        text = discoveries.of_many(result.pvalue, LEVEL, "a change of their mean curve")[0]
+    elif result.pvalue.isnull():
+        text = "This series has too few curves to be tested."
+    else:
+        when = f"at {date_text(result.change_time)}, and lasts"
+        if has_ended(result):
+            when = f"from {date_text(result.change_time)}, and the mean is back at {date_text(result.change_end)}"
+        text = f"The mean curve changes {when}."
+        if result.pvalue > LEVEL:
+            text = f"No change is significant at the {LEVEL:.0%} level. The likeliest is {when}."
+    return Summary(text, data_notes(result, *rows[-1:]), table_of(result, names))
+
+
+def date_text(label: xr.DataArray) -> str:
+    """Return a single label as text."""
+    return label_text(label.expand_dims("one").variable.to_index()[0])
+
+
+def has_ended(result: xr.Dataset) -> bool:
+    """Whether one series' mean came back. The first release of this test did not say."""
+    if "change_end" not in result or result.change_end.isnull():
+        return False
+    # Among cftime dates, a date past the last curve stands for a missing one.
+    is_cftime = result.change_end.dtype.kind == "O" and hasattr(
+        result.change_end.item(), "calendar"
+    )
+    return not is_cftime or bool(result.change_end <= result[find_time(result.cusum, None)].max())
+
+
+def oscillations(result: xr.Dataset) -> Summary:
+    """Summarise oscillations, in the calendar's units."""
+    names = [
+        f"{name}{end}" for name in ("period", "decay_time") for end in ("", "_lower", "_upper")
+    ]
+    result = loaded(result, names := [*names, "variance_share"])
+    if not result.period.size:
+        text = _NO_OSCILLATIONS[result.attrs.get("xfts_none", "no modes")]
+    elif {*result.period.dims} - {"oscillation"}:
+        cycles = np.isfinite(result.period_upper)
+        cycles = cycles.any("oscillation") if "oscillation" in cycles.dims else cycles
+        text = f"{int(cycles.sum()):,} of {cycles.size:,} series have a cycle."
+    else:
+        own = result if result.period.ndim else result.expand_dims("oscillation")
+        parts = [own.isel(oscillation=k) for k in range(own.sizes["oscillation"])]
+        lines = [f"Oscillation {int(each.oscillation)} is {motion(each)}." for each in parts]
+        text = "\n".join(lines)
+    if result.period.size:
+        text += f"\nThe table counts in steps, with {100 * result.attrs['coverage']:g}% intervals."
+    return Summary(text, [], table_of(result, names).dropna(how="all"))
+
+
+def motion(one: xr.Dataset) -> str:
+    """Say how one oscillation moves. It is called a cycle only if its period is surely finite."""
+    length, unit = one.attrs["xfts_step"], f"{one.attrs['xfts_step_unit']}s"
+
+    def number(name: str) -> str:
+        value = float(one[name]) * length
+        return f"{value:,.0f}" if value >= 10 else f"{value:.1f}"
+
+    if np.isnan(one.decay_time):
+        return "absent from this series"
+    fades = f"fades in {number('decay_time')}" if np.isfinite(one.decay_time) else "does not fade"
+    if not np.isfinite(one.period_upper):
+        return f"a pattern that {fades}{f' {unit}' * bool(np.isfinite(one.decay_time))}"
+    ends = f"{number('period_lower')} to {number('period_upper')}"
+    return f"a cycle of {number('period')} {unit} ({ends}), which {fades}"

@@ -1,0 +1,100 @@
+"""What all summaries share: the printed form, and the notes on the data."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xfts._chunked.survey import counted
+from xfts._labelled.common import findings
+from xfts._labelled.common.request import COUNTS
+
+_WIDTH = 88
+_FORMS = {
+    **dict.fromkeys(["variance_share", "strength", "strength_lower", "strength_upper"], "{:.1%}"),
+    **dict.fromkeys(["persistence", "skill", "skill_over_mean"], "{:.2f}"),
+    **dict.fromkeys(["mae", "rmse", "pinball", "acf", "bound"], "{:.3g}"),
+    **{
+        f"{name}{end}": "{:.1f}"
+        for name in ("period", "decay_time")
+        for end in ("", "_lower", "_upper")
+    },
+    "pvalue": "{:.3f}",
+    "covered": "{:.1%}",
+}
+_BOUNDED = {"strength": "bounds", "period": "period bounds", "decay_time": "decay bounds"}
+_NEARLY_ALL = 0.99  # Of the variance: a subspace that holds this much changes no answer.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """A verdict, notes that qualify it, and a table. It prints as text, or as HTML."""
+
+    _verdict: str
+    _notes: list[str]
+    _table: pd.DataFrame
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Return the table: a row for each mode, or for many series, for each dimension."""
+        return self._table.copy()
+
+    def _shown(self) -> pd.DataFrame:
+        forms = _FORMS | {name: "{:.0%}" for name in self._table if name.startswith("share in ")}
+        shown = self._table.astype(object)
+        for name in forms.keys() & set(shown):
+            shown[name] = ["" if np.isnan(v) else forms[name].format(v) for v in shown[name]]
+        names = {"variance_share": "variance", "pvalue": "p-value"}
+        for name, title in _BOUNDED.items():
+            if f"{name}_lower" in shown and len(shown):
+                shown[f"{name}_lower"] += " - " + shown.pop(f"{name}_upper")
+                names[f"{name}_lower"] = title
+        return shown.rename(columns=names).reset_index()
+
+    def __repr__(self) -> str:
+        verdict = "\n".join(textwrap.fill(line, _WIDTH) for line in self._verdict.splitlines())
+        notes = [textwrap.fill(f"Note: {note}", _WIDTH) for note in self._notes if note]
+        table = [self._shown().to_string(index=False)] if len(self._table) else []
+        return "\n\n".join([verdict, *table, *notes])
+
+    def _repr_html_(self) -> str:
+        verdict = "".join(f"<p>{html.escape(line)}</p>" for line in self._verdict.splitlines())
+        notes = "".join(f"<p><b>Note:</b> {html.escape(note)}</p>" for note in self._notes if note)
+        return f"{verdict}{self._shown().to_html(index=False)}{notes}"
+
+
+def loaded(result: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """Return the result with these variables, and those that the notes need, computed at once."""
+    wanted = [name for name in (*names, *COUNTS, "variance_kept") if name in result.data_vars]
+    return result.assign(result[wanted].compute().data_vars)
+
+
+def table_of(result: xr.Dataset, names: list[str]) -> pd.DataFrame:
+    """Return those of the variables that the result has, as columns."""
+    shown = result[[name for name in names if name in result]].reset_coords(drop=True)
+    return (shown if shown.dims else shown.expand_dims("series")).to_dataframe()
+
+
+def where(flags: Any) -> str:
+    """Say in how many of many series something holds."""
+    return f" in {int(flags.sum()):,} of {flags.size:,} series" if flags.ndim else ""
+
+
+def data_notes(result: xr.Dataset, time: Any = "time") -> list[str]:
+    """Return what an in-memory call would have warned of, in its data."""
+    notes = []
+    if "variance_kept" in result and (reduced := result.variance_kept < _NEARLY_ALL).any():
+        notes.append(
+            f"This is approximate{where(reduced)}: it was found in a subspace that holds "
+            f"{float(result.variance_kept.min()):.1%} of the variance."
+        )
+    counts = {name: int(result[name].sum()) if name in result else 0 for name in COUNTS}
+    if (count := counts["n_outliers"]) and result.attrs.get("outliers") == "mask":
+        notes.append(f"{counted(count, 'outlier')} masked (see n_outliers).")
+    else:
+        notes.append(findings.outliers("The data", count))
+    notes.append(findings.holes("The data", counts["n_filled"], counts["n_absent"]))
+    return [*notes, findings.pattern(counts["n_patchy"], time)]

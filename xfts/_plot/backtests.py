@@ -1,0 +1,117 @@
+"""The picture of a backtest."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from xfts._labelled.backtest import SKILL_OVER_LAST
+from xfts._labelled.common.layout import Layout
+from xfts._plot import maps
+from xfts._plot.axes import (
+    along,
+    caption,
+    describe,
+    figure,
+    headed,
+    label,
+    one_series,
+    over_time,
+    units,
+)
+from xfts._plot.forecasts import Timeline, curve_dims, with_band
+
+_LAST_CURVES = 14  # A fortnight of days: enough to see, and few enough to read.
+
+
+def backtest(result: xr.Dataset, *, fig: Figure | None = None, **keywords: Any) -> Figure:
+    """Draw the last forecasts beside what happened, and the errors by time, point and lead."""
+    result, style = one_series(result, result.n_modes.dims), maps.Style.of(keywords)
+    result = (
+        result.drop_vars("scenarios", errors="ignore")
+        .drop_dims("scenario", errors="ignore")
+        .compute()
+    )
+    has_leads, time = "horizon" in result.dims, result.observed.dims[0]
+    first = result.isel(horizon=0) if has_leads else result
+    curve = curve_dims(first.observed, time)
+    fig = figure(fig, style.figsize or (11, 6.5 + 2.8 * has_leads))
+    grid = fig.add_gridspec(2 + has_leads, 2)
+    is_field = len(curve) > 1
+    if not is_field:
+        _last_curves(fig.add_subplot(grid[0, :]), first, time, curve[0], style)
+
+    errors, name = abs(first.forecast - first.observed), f"absolute error{units(first.observed)}"
+    ax = fig.add_subplot(
+        grid[0, :] if is_field else grid[1, 0], title="Mean error of each curve", ylabel=name
+    )
+    ax.plot(*over_time(errors.mean(curve), time), lw=0.8)
+    ax.set_ylim(bottom=0)
+    describe(ax.xaxis, first[time])
+    by_point = errors.mean(time)
+    if is_field:
+        ax = fig.add_subplot(grid[1, 0], **style.axes)
+        maps.draw(ax, by_point.squeeze(), maps.colours(by_point.values, signed=False), style, name)
+        _skill_map(fig.add_subplot(grid[1, 1], **style.axes), first, errors, time, style)
+    else:
+        ax = fig.add_subplot(grid[1, 1], ylabel=name)
+        ax.plot(*along(by_point, curve[0]))
+        ax.set_ylim(bottom=0)
+        describe(ax.xaxis, first[curve[0]])
+    ax.set_title("Mean error at each point")
+    if has_leads:
+        _by_lead(fig.add_subplot(grid[2, 0], ylabel=name), fig.add_subplot(grid[2, 1]), result)
+    scores = f"MAE {first.mae:.3g}, RMSE {first.rmse:.3g}, skill {first.skill:.2f}"
+    fig.suptitle(caption(first, scores, f"{first.covered:.0%} inside the band"))
+    return fig
+
+
+def _last_curves(
+    ax: Any, result: xr.Dataset, time: Hashable, point: Hashable, style: maps.Style
+) -> None:
+    last = result.isel({time: slice(-_LAST_CURVES, None)})
+    timeline = Timeline(last[time], np.arange(last.sizes[time]), last[point])
+    ax.plot(*timeline.of(last.observed), color="black", lw=1, label="observed")
+    with_band(ax, last, timeline, 0, style)
+    timeline.describe(ax, label(last[time]))
+    headed(ax, f"The last {last.sizes[time]} curves")
+
+
+def _skill_map(
+    ax: Any, result: xr.Dataset, errors: xr.DataArray, time: Hashable, style: maps.Style
+) -> None:
+    """Map one less the error over that of the last curve, at the times that have both."""
+    times, lead = Layout(result, (), (time,), ()).positions, int(result.get("horizon", 1))
+    earlier = np.searchsorted(times, times - lead)
+    later = np.flatnonzero(times[earlier] == times - lead)
+    observed = result.observed.variable
+    naive = abs(observed.isel({time: later}) - observed.isel({time: earlier[later]}))
+    ours = errors.isel({time: later}).where(naive.notnull())
+    theirs = ours.copy(data=naive.where(ours.variable.notnull()).transpose(*ours.dims)).sum(time)
+    skill = (1 - ours.sum(time) / theirs.where(theirs > 0)).squeeze()
+    maps.draw(ax, skill, maps.colours(skill.values, signed=True) | {"cmap": "BrBG"}, style, "skill")
+    ax.set_title("Skill over the last curve")
+
+
+def _by_lead(errors: Any, coverage: Any, result: xr.Dataset) -> None:
+    leads = result.horizon.values
+    errors.plot(leads, result.mae, "o-", label="forecast")
+    rules = [(SKILL_OVER_LAST, "last curve", "C1"), ("skill_over_mean", "mean curve", "0.5")]
+    for name, meaning, colour in rules:
+        if name in result:
+            errors.plot(leads, result.mae / (1 - result[name]), ".--", color=colour, label=meaning)
+    errors.set_ylim(bottom=0)
+    headed(errors, "Mean error by lead")
+    coverage.plot(leads, 100 * result.covered, "o-", label="band")
+    coverage.axhline(100 * result.attrs["coverage"], color="0.5", ls="--", label="its aim")
+    coverage.set(
+        ylabel="values inside [%]",
+        ylim=(min(coverage.get_ylim()[0], 100 * result.attrs["coverage"] - 15), 100),
+    )
+    headed(coverage, "Coverage by lead")
+    for ax in (errors, coverage):
+        ax.set_xlabel("steps ahead")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -1,14 +1,14 @@
-"""What the benchmarks share: tables, timing, real data, and runs of the first release."""
+"""What the benchmarks share: tables, timing, simulations and real data."""
 
+import argparse
 import inspect
+import multiprocessing
 import os
-import pickle
-import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -16,14 +16,21 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-RELEASE = "bada842"
-_CALL = """
-import pathlib, pickle, warnings
-from tests.benchmarks.{module} import {name} as work
-warnings.simplefilter("ignore", UserWarning)
-file = pathlib.Path("exchange")
-file.write_bytes(pickle.dumps(work(*pickle.loads(file.read_bytes()))))
-"""
+
+def main(description, *studies, runs=500):
+    """Run the studies that the command line names, or all of them."""
+    by_name = {each.__name__: each for each in studies}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=by_name, default=by_name)
+    parser.add_argument("--runs", type=int, default=runs, help="for each cell of a simulation")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)
+    for study in map(by_name.get, args.only):
+        study(*[args.runs][: len(inspect.signature(study).parameters)])
+
+
+def percent(flags):
+    return f"{100 * np.mean(flags):.1f}"
 
 
 def header(*names):
@@ -51,6 +58,15 @@ def simulate(work, runs):
         return np.array(list(pool.map(work, range(runs), chunksize=5)))
 
 
+def with_generators(work, runs):
+    """Like ``simulate``, for work that takes a random generator."""
+    return simulate(partial(_with_generator, work), runs)
+
+
+def _with_generator(work, seed):
+    return work(np.random.default_rng(seed))
+
+
 def _work_alone():
     warnings.simplefilter("ignore", UserWarning)
     dask.config.set(num_workers=1)
@@ -69,15 +85,9 @@ def real(name):
     return xr.load_dataset(Path(os.environ["XFTS_TEST_DATA"]) / f"{name}.nc")
 
 
-def in_process(work, *args, release=False):
-    """Return ``work(*args)`` from a new process, which may import xfts as first released."""
-    root, module = Path(__file__).parents[2], Path(inspect.getfile(work)).stem
-    with tempfile.TemporaryDirectory() as folder:
-        if release:  # The process starts in this folder, and so finds this copy first.
-            archive = subprocess.check_output(["git", "archive", RELEASE, "xfts"], cwd=root)
-            subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
-        (exchange := Path(folder) / "exchange").write_bytes(pickle.dumps(args))
-        code = _CALL.format(module=module, name=work.__name__)
-        environment = os.environ | {"PYTHONPATH": str(root)}
-        subprocess.run([sys.executable, "-c", code], cwd=folder, env=environment, check=True)
-        return pickle.loads(exchange.read_bytes())
+def in_process(work, *args):
+    """Return ``work(*args)`` from a new process, whose peak of memory is then its own."""
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), warnings.simplefilter, ("ignore",)
+    ) as pool:
+        return pool.submit(work, *args).result()

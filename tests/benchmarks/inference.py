@@ -1,8 +1,6 @@
 """Simulate the level and power of the tests, and print the tables of docs/calibration.md."""
 
-import argparse
 import os
-import warnings
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -12,21 +10,9 @@ import pandas as pd
 import xarray as xr
 
 import xfts
-from tests.benchmarks import common
-from tests.benchmarks.common import header, real, row
+from tests import designs
+from tests.benchmarks.common import header, main, percent, real, row, with_generators
 from tests.samples import autoregression, buried, cosines
-
-
-def simulate(work, runs):
-    return common.simulate(partial(with_generator, work), runs)
-
-
-def with_generator(work, seed):
-    return work(np.random.default_rng(seed))
-
-
-def percent(flags):
-    return f"{100 * np.mean(flags):.1f}"
 
 
 def seasonal(n):
@@ -73,7 +59,7 @@ def on_anomalies(n, white, d, rng):
 def anomalies(runs):
     header("Curves", "White noise", "d", *RECIPES)
     for n, white, d in product((120, 360, 720, 365, 1460), (0, 2), (0, 2)):
-        found = simulate(partial(on_anomalies, n, white, d), runs).T
+        found = with_generators(partial(on_anomalies, n, white, d), runs).T
         cells = (f"{percent(each == d)} / {percent(each > d)}" for each in found)
         row(f"{n:,} {'months' if n % 365 else 'days'}", white, d, *cells)
 
@@ -92,7 +78,9 @@ def with_weak_mode(n, strength, varying, rng):
 def relevance(runs):
     header("n", "Noise variance", "Strength 0.02", "Strength 0.04")
     for n, varying in product((1000, 4000), (False, True)):
-        found = (simulate(partial(with_weak_mode, n, s, varying), runs) for s in (0.02, 0.04))
+        found = (
+            with_generators(partial(with_weak_mode, n, s, varying), runs) for s in (0.02, 0.04)
+        )
         row(f"{n:,}", "seasonal" if varying else "constant", *(percent(f >= 2) for f in found))
 
 
@@ -107,7 +95,7 @@ def covered(n, size, rng):
 def errors(runs):
     header("n", "J", "Separated", "Mode 1 covered", "Mode 2 covered")
     for n, size in [(300, 48), (1000, 48), (300, 600), (5000, 48)]:
-        found = simulate(partial(covered, n, size), runs // 2)
+        found = with_generators(partial(covered, n, size), runs // 2)
         shares = (f"{100 * each:.1f}" for each in np.nanmean(found, axis=0))
         row(f"{n:,}", size, percent(~np.isnan(found)), *shares)
 
@@ -121,7 +109,9 @@ def weak_modes(runs):
     kinds = {"none": 0, "standing": 2, "rotating": 2}
     header("n", "J", "Runs", *kinds)
     for n, size, count in [(4200, 400, runs), (4200, 2000, runs // 10)]:
-        found = [simulate(partial(under_noise, n, size, k), count) - d for k, d in kinds.items()]
+        found = [
+            with_generators(partial(under_noise, n, size, k), count) - d for k, d in kinds.items()
+        ]
         row(f"{n:,}", f"{size:,}", count, *(f"{percent(e == 0)} / {percent(e > 0)}" for e in found))
 
 
@@ -148,32 +138,141 @@ def acf(runs):
     header("Noise", "Over the bound: any one lag", "Lag 1", "Lag 12", "p-value: 1", "5", "20 lags")
     designs = ["constant variance", "seasonal variance", "stochastic variance", "wide"]
     for design in [*designs, "anomalies", "wide anomalies", "wide anomalies, 120 months"]:
-        row(design, *map(percent, simulate(partial(acf_rejections, design), runs).T))
+        row(design, *map(percent, with_generators(partial(acf_rejections, design), runs).T))
 
 
-def after_shift(design, shifts, at, rng):
-    curves = xfts.datasets.simulate(300, design if design in (0, 2, 4) else 0, n_points=48, rng=rng)
-    if design == "slope 0.9":
-        curves += 2 * np.outer(autoregression(rng, 300, 0.9), cosines(48, 1))
-    elif design == "wide":
-        curves = xr.DataArray(rng.normal(size=(300, 400)), {"time": curves.time}, curves.dims)
-    elif design == "seasonal":
-        curves *= seasonal(300)
-    found = [(curves + size * (curves.time >= at)).fts.change_point(rng=rng) for size in shifts]
-    return [[each.pvalue <= 0.05, abs(each.change_time - at) <= 15] for each in found]
+def sharp_cycle(kind, rng):
+    """Return the variance that is left of noise with a cycle, and the dimension found in that."""
+    hourly = kind.startswith("Hours")
+    n = {"Monsoon, 3 years": 1096, "Monsoon, 10 years": 3652}.get(
+        kind, 24 * 365 if hourly else 1461
+    )
+    noise = xfts.datasets.simulate(n, 0, n_points=12, rng=rng) + rng.normal(size=(n, 12))
+    noise["time"] = pd.date_range("2001", periods=n, freq="h" if hourly else "D")
+    day, x = noise.time.dt.dayofyear, noise.x
+    if hourly:
+        cycle = (
+            np.cos(2 * np.pi * noise.time.dt.hour / 24)
+            * (3 + 2 * np.cos(2 * np.pi * day / 365))
+            * (1 + x)
+        )
+    elif "Monsoon" in kind:
+        cycle = 10 * ((day - 150 - 30 * x) / 10).clip(0, 1) * ((280 - day) / 20).clip(0, 1)
+    else:
+        cycle = (
+            10 * ((day < 60 + 30 * x) | (day > 330))
+            if "Snow" in kind
+            else 2 * (noise.time.dt.dayofweek > 4)
+        )
+    left = (noise + cycle).fts.anomalies().drop_attrs()
+    return [
+        left.var() / noise.var(),
+        left.fts.dimension(n_resamples=199, max_dimension=1, rng=rng).dimension,
+    ]
 
 
-def change_point(runs):
-    shifts = 0, 0.5, 1, 3, 100
-    header("Design", "Change at", "No shift", *(f"Shift of {size}" for size in shifts[1:]))
-    others = [(design, 150) for design in ("slope 0.9", "wide", "seasonal")]
-    for design, at in [(0, 150), (2, 150), (2, 60), (4, 150), *others]:
-        none, *found = simulate(partial(after_shift, design, shifts, at), runs).transpose(1, 2, 0)
-        cells = (f"{percent(rejected)} / {percent(near)}" for rejected, near in found)
-        row(f"d = {design}" if design in (0, 2, 4) else design, at, percent(none[0]), *cells)
+def cycles(runs):
+    header("Cycle", "Variance left, over the noise's", "False alarms")
+    monsoons = "Monsoon, 3 years", "Monsoon, 10 years"
+    for kind in (*monsoons, "Snow, 4 years", "Weekends, 4 years", "Hours of a year, by season"):
+        left, found = with_generators(partial(sharp_cycle, kind), runs).T
+        row(kind, f"{left.mean():.2f}", percent(found))
 
 
-def real_data(_):
+POOLS = {
+    "30 runs of 20": (30, 20, 0, None),
+    "30 runs of 20, d = 2": (30, 20, 2, None),
+    "12 runs of 36 months, each its own anomalies": (12, 36, 0, lambda c: c.fts.anomalies()),
+    "3 runs of 100, less their mean": (3, 100, 0, lambda c: c - c.mean("run")),
+    "3 runs of 30 with white noise, less their mean": (3, 30, 0, lambda c: c - c.mean("run")),
+}
+
+
+def pooled(design, rng):
+    count, n, d, change = POOLS[design]
+    runs = xr.concat(
+        [xfts.datasets.simulate(n, d, n_points=100, rng=rng) for _ in range(count)], "run"
+    )
+    runs["time"] = pd.date_range("2001", periods=n, freq="MS")
+    runs += ("white" in design) * 3 * rng.normal(size=runs.shape)
+    runs = change(runs) if change else runs
+    return (
+        runs.fts.dimension(pool="run", n_resamples=199, max_dimension=d + 1, rng=rng).dimension - d
+    )
+
+
+def pools(runs):
+    header("Pool", "Right", "Too large")
+    for design in POOLS:
+        errors = with_generators(partial(pooled, design), runs)
+        row(design, percent(errors == 0), percent(errors > 0))
+
+
+def one_wave(n, period, decay_time, rng):
+    """Return what ``oscillations`` and POP analysis make of a wave under three times its variance."""
+    noise = designs.wave(rng, n, period, 1e-3) * 2.5**0.5 + rng.normal(0, 0.5**0.5, (n, 24))
+    curves = designs.dated(designs.wave(rng, n, period, decay_time) + noise)
+    found = curves.fts.dimension(n_resamples=199, rng=rng).fts.oscillations(rng=rng)
+    if not found.period.size:
+        return [np.nan] * 6
+    own = found.isel(oscillation=int(found.variance_share.argmax("oscillation")))
+    truths = {"period": period, "decay_time": decay_time}
+    covered = [
+        own[f"{name}_lower"] <= truth <= own[f"{name}_upper"] for name, truth in truths.items()
+    ]
+    return [own.period, own.decay_time, *covered, *pop_analysis(curves.values, 2)]
+
+
+def pop_analysis(values, n_eofs):
+    """Return the period and decay time of the slowest pair, in a regression on the last EOF scores."""
+    scores = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)[0][:, :n_eofs]
+    roots = np.linalg.eigvals(np.linalg.lstsq(scores[:-1], scores[1:])[0])
+    root = max(roots[roots.imag > 0], key=abs, default=np.nan)
+    return 2 * np.pi / np.angle(root), -1 / np.log(abs(root))
+
+
+def red_noise(n, roots, rng):
+    values = designs.modes(rng, n, roots, [1] * len(roots), cosines(24, len(roots)))
+    fit = designs.dated(values + rng.normal(size=values.shape)).fts.dimension(
+        n_resamples=199, rng=rng
+    )
+    return np.isfinite(fit.fts.oscillations(rng=rng).period_upper).any()
+
+
+def oscillations(runs):
+    header("n", "True period, decay", "Medians", "Covered: period", "Decay time", "POP analysis")
+    for n, *truth in [(3000, 45, 20), (600, 20, 10)]:
+        found = with_generators(partial(one_wave, n, *truth), runs)
+        ours, theirs = (
+            ", ".join(f"{v:.1f}" for v in np.nanmedian(found[:, k : k + 2], axis=0)) for k in (0, 4)
+        )
+        row(f"{n:,}", ", ".join(map(str, truth)), ours, *map(percent, found[:, 2:4].T == 1), theirs)
+    header("Red noise: autocorrelations", "n", "Called a cycle")
+    for n, roots in [
+        (1000, (0.9, 0.9)),
+        (500, (0.95, 0.9, 0.8)),
+        (2000, (0.8,) * 5),
+        (120, (0.8, 0.6)),
+    ]:
+        row(
+            ", ".join(map(str, roots)),
+            f"{n:,}",
+            percent(with_generators(partial(red_noise, n, roots), runs)),
+        )
+    header("Kaplan", "Largest oscillation", "POP analysis of 3, 5 and 10 EOFs")
+    sst = real("kaplan_sst").sst
+    for name, part in {"Whole": sst, "First half": sst[:953], "Second half": sst[953:]}.items():
+        part = part.fts.anomalies()
+        found = part.fts.dimension(dim=("lat", "lon"), weights="area", rng=0).fts.oscillations(
+            rng=0
+        )
+        own = found.isel(oscillation=int(found.variance_share.argmax("oscillation")))
+        values = part.stack(cell=["lat", "lon"]).dropna("cell").values
+        theirs = ", ".join(f"{pop_analysis(values, count)[0]:.0f}" for count in (3, 5, 10))
+        row(name, f"{own.period:.0f} ({own.period_lower:.0f} to {own.period_upper:.0f})", theirs)
+
+
+def real_data():
     def table(name):
         frame = pd.read_csv(Path(os.environ["XFTS_TEST_DATA"]) / f"{name}.csv", index_col=0)
         return xr.DataArray(frame.to_numpy(), {"x": frame.columns.astype(float)}, ("time", "x"))
@@ -196,12 +295,15 @@ def real_data(_):
 
 
 if __name__ == "__main__":
-    every = real_data, anomalies, relevance, errors, weak_modes, acf, change_point
-    studies = {f.__name__: f for f in every}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=studies, default=studies)
-    parser.add_argument("--runs", type=int, default=500)
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", UserWarning)
-    for name in args.only:
-        studies[name](args.runs)
+    main(
+        __doc__,
+        real_data,
+        anomalies,
+        cycles,
+        pools,
+        relevance,
+        errors,
+        weak_modes,
+        acf,
+        oscillations,
+    )

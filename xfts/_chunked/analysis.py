@@ -17,7 +17,16 @@ from xfts._chunked import plan as plans
 from xfts._chunked.engine.chunks import Data, Index, even_chunks, is_lazy, slices
 from xfts._chunked.engine.limits import check_graph
 from xfts._chunked.engine.reading import Source, cut
-from xfts._chunked.engine.runner import Blocks, Graph, Ref, Runner, computed, results
+from xfts._chunked.engine.runner import (
+    Blocks,
+    Graph,
+    Ref,
+    Runner,
+    computed,
+    draw_bar,
+    own_threads,
+    results,
+)
 from xfts._chunked.needs import check_plan
 from xfts._chunked.plan import Plan
 from xfts._chunked.series import Tiles
@@ -31,7 +40,7 @@ from xfts._core.threads import single_blas_thread
 FEW_SERIES = 4  # Up to this many series, each spreads its own replicates over the workers.
 # Many series make at least four groups, so that threads can share them, and sixteen once each
 # group can still fill its stacks.
-_FEWEST_GROUPS, _ENOUGH_GROUPS, _FULL_GROUP = 4, 16, 128
+_FEWEST_GROUPS, _ENOUGH_GROUPS, _FULL_GROUP = 4, 16, 256
 _SMALL_VALUES = 2**20  # BLAS threads only slow down the products of a smaller series.
 # Values times replicates below which a graph costs more than it gains: if all are refitted, and
 # for the default test, which seldom refits.
@@ -88,13 +97,46 @@ class Analysis:
                 arrays = [np.asarray(each) for each in inputs]
                 return dict(way(np.asarray(data), np.asarray(weights), streams, arrays, plan))
 
-        identity = self.name, data, weights, streams, inputs, plan.identity
-        run = Graph(*identity) if lazy else Graph(uuid4().hex)
         fits_a_task = math.prod(data.shape[1:]) <= 2 * plans.TILE_VALUES
         in_groups = stacked or (n_series > FEW_SERIES and fits_a_task)
+        if in_groups and not lazy:
+            arrays = [np.asarray(each) for each in (data, weights, streams, *inputs)]
+            return dict(self._on_threads(arrays, plan, progress=progress))
+        run = (
+            Graph(self.name, data, weights, streams, inputs, plan.identity)
+            if lazy
+            else Graph(uuid4().hex)
+        )
         route = self._in_groups if in_groups else self._one_by_one
         found = run.arrays(route(run, data, weights, streams, inputs, plan))
         return found if lazy else computed(found, progress=progress)
+
+    def _groups(self, data: Data, inputs: Sequence[Data], plan: Plan) -> Index:
+        """Return how many series each task takes."""
+        shapes = [data.shape[1:], *(own.shape[1:] for own in inputs if len(own) > 1)]
+        each = sum(map(math.prod, [*shapes, *(v.shape for v in self.table(plan).values())]))
+        most = plans.tile_growth(len(data) * each) * plans.TILE_VALUES // (2 * each)
+        even = max(len(data) // _ENOUGH_GROUPS, min(len(data) // _FEWEST_GROUPS, _FULL_GROUP))
+        return even_chunks(len(data), min(most, even))
+
+    def _on_threads(self, arrays: list[Array], plan: Plan, *, progress: bool) -> Variables:
+        """Analyse the groups of in-memory series. A graph would cost more than a small fit does."""
+        data, weights, streams, *inputs = arrays
+        out = {n: np.empty((len(data), *v.shape), v.dtype) for n, v in self.table(plan).items()}
+
+        def analyse(some: slice) -> int:
+            own = [each if len(each) == 1 else each[some] for each in inputs]
+            with single_blas_thread():
+                found = self._of_group(data[some], weights[some], streams[some], own, plan)
+            for name, values in out.items():
+                values[some] = found[name]
+            return int(some.stop)
+
+        with own_threads() as pool:
+            for n_done in pool.map(analyse, slices(self._groups(data, inputs, plan))):
+                if progress:
+                    draw_bar(n_done / len(data), done=n_done == len(data))
+        return out
 
     def _in_groups(
         self,
@@ -106,12 +148,7 @@ class Analysis:
         plan: Plan,
     ) -> dict[str, Blocks]:
         """Analyse whole series in each task."""
-        table, n_series = self.table(plan), len(data)
-        each = math.prod(data.shape[1:]) + sum(math.prod(v.shape) for v in table.values())
-        each += sum(math.prod(own.shape[1:]) for own in inputs if len(own) > 1)
-        most = plans.tile_growth(n_series * each) * plans.TILE_VALUES // (2 * each)
-        even = max(n_series // _ENOUGH_GROUPS, min(n_series // _FEWEST_GROUPS, _FULL_GROUP))
-        groups = even_chunks(n_series, min(most, even))
+        table, groups = self.table(plan), self._groups(data, inputs, plan)
         check_graph(2 * len(groups) * len(table), _FEWER_SERIES)
         members, shared = slices(groups), run.share("plan", plan)
         own_weights, own_inputs = cut(run, weights, (groups,)), _by_group(run, inputs, groups)

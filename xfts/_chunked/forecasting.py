@@ -12,7 +12,7 @@ from xfts._chunked import plan as plans
 from xfts._chunked.analysis import Analysis, Parts
 from xfts._chunked.engine.chunks import Index
 from xfts._chunked.engine.limits import require_memory
-from xfts._chunked.engine.runner import Ref, results
+from xfts._chunked.engine.runner import Ref, draw_bar, results
 from xfts._chunked.plan import Plan
 from xfts._chunked.series import Series, Tiles
 from xfts._chunked.stacks import Stack
@@ -29,12 +29,9 @@ from xfts._core.modes.spaces import Basis, gram
 
 BAND = ("forecast", "lower", "upper")
 SCORES = ("mae", "rmse", "covered", "skill", "skill_over_mean", "xfts_skill_over_last", "pinball")
-_STACK_VALUES = (
-    2**16
-)  # Of the curves: their regressors and sums then stay in the processor's cache.
+_STACK_VALUES = 2**20  # Of curves and regressors: enough to hide Python's overhead, and no more.
 _REGRESSORS = 400  # About the most that a row has, with all their copies.
 _WELL_OUTSIDE = 0.1  # Of the limits' range, or of the data's. Less is a sensor's own error.
-_BAR_WIDTH = 40  # As dask's.
 
 
 def _task(plan: Plan) -> Task:
@@ -63,7 +60,8 @@ def _table(plan: Plan) -> dict[str, Variable]:
 def _stack_size(plan: Plan) -> int:
     values = plan.length * plan.grid.size
     in_span = not outlook.is_on_points(plan.grid, _task(plan)) and plan.grid.size > plan.length
-    return 0 if in_span and values > 2 * plans.TILE_VALUES else max(_STACK_VALUES // values, 1)
+    each = plan.length * (plan.grid.size + _REGRESSORS // 4)
+    return 0 if in_span and values > 2 * plans.TILE_VALUES else max(_STACK_VALUES // each, 1)
 
 
 def _check(plan: Plan, n_series: int, lazy: bool) -> None:
@@ -85,7 +83,7 @@ def _of_stack(stack: Stack) -> Variables:
     rows, weights = plan.whole.positions(np.ones(plan.n_rows, bool)), stack.survey.screen
     raw = [_raw(*each, plan) for each in zip(stack.data, weights, strict=True)]
     flaws = [_input_flaws([each[i] for each in stack.inputs], plan) for i in range(len(raw))]
-    tell = _draw_bar if task.progress else None
+    tell = draw_bar if task.progress else None
     own = weights, stack.inputs, stack.streams, task, rule, tell
     found = outlook.outlook(stack.data, rows, plan.grid, *own)
     each = [
@@ -97,12 +95,6 @@ def _of_stack(stack: Stack) -> Variables:
         tell(1.0, done=True)
     stacked = {name: np.stack([own[name] for own in each]) for name in each[0]}
     return stacked | found.notes | {"input_flaws": np.array(flaws)}
-
-
-def _draw_bar(share: float, *, done: bool = False) -> None:
-    """Draw a bar like dask's, for one series: that is a single task."""
-    line = f"\r[{'#' * int(_BAR_WIDTH * share):<{_BAR_WIDTH}}] | {int(100 * share)}% Completed"
-    print(line, end="\n" if done else "", flush=True)
 
 
 def _raw(tile: Array, weights: Array, plan: Plan) -> Array:

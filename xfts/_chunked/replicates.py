@@ -15,8 +15,14 @@ from xfts._core.curves.grid import Grid
 from xfts._core.curves.wavelets import MaskedTransform
 from xfts._core.inference.allowance import Allowance
 from xfts._core.inference.metrics import MultiplierNull
-from xfts._core.inference.pvalues import ranks
-from xfts._core.inference.refit import Coordinates, InCoefficients, InSpan, RefitNull, Resampler
+from xfts._core.inference.refit import (
+    Coordinates,
+    InCoefficients,
+    InSpan,
+    RefitNull,
+    Resampler,
+    refitted_trial,
+)
 from xfts._core.inference.replicates import NullFit, gram_eigenvalue, kernel_eigenvalue
 from xfts._core.inference.schemes import Stream
 from xfts._core.inference.sequential import Noise, Trial
@@ -198,8 +204,7 @@ def _judge(null: MultiplierNull | RefitNull, batches: list[Array]) -> Trial:
 
 
 def _judge_eigenvalue(model: Model, stream: Stream, batches: list[Array]) -> Trial:
-    observed, null = model.spectrum.values[[stream.d0]], np.concatenate(batches)[None]
-    return Trial(observed, null.T, int(ranks(observed, null)[0]) / (null.size + 1), refitted=True)
+    return refitted_trial(model.spectrum.values[[stream.d0]], np.concatenate(batches))
 
 
 def _resampler(coordinates: Coordinates, model: Model, bootstrap: Bootstrap) -> Resampler:

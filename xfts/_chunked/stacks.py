@@ -18,7 +18,7 @@ from xfts._core.modes.blocks import most_blocks
 from xfts._core.modes.short import ShortModel
 
 _WIDEST = 128  # Wider curves have work enough to hide Python's overhead, and faster ways to do it.
-_STACK_VALUES = 2**21  # Of block products. More would no longer stay in the processor's cache.
+_STACK_VALUES = 2**22  # Of block products. More would no longer stay in the processor's cache.
 
 
 @dataclass(frozen=True, eq=False)

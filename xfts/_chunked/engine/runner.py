@@ -5,7 +5,7 @@ import operator
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -27,6 +27,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
+_BAR_WIDTH = 40  # As dask's.
 _FAN_IN = 3  # A sum holds this many large parts at once, so it is kept small.
 _LARGE_TILE_BYTES = 2**22  # Smaller tiles leave too little memory behind to be worth handing back.
 
@@ -240,18 +241,25 @@ class _Target:
         return id(self)
 
 
+def own_threads() -> AbstractContextManager[ThreadPoolExecutor]:
+    """Return threads for in-memory work. Any configured processes would write into copies."""
+    if isinstance(pool := dask.config.get("pool", None), ThreadPoolExecutor):
+        return nullcontext(pool)
+    return ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def draw_bar(share: float, *, done: bool = False) -> None:
+    """Draw a progress bar like dask's, for work that is no graph."""
+    line = f"\r[{'#' * int(_BAR_WIDTH * share):<{_BAR_WIDTH}}] | {int(100 * share)}% Completed"
+    print(line, end="\n" if done else "", flush=True)
+
+
 def computed(arrays: dict[str, Data], *, progress: bool) -> dict[str, Data]:
     """Compute a graph over in-memory data on this machine's threads, straight into the result."""
     out: dict[str, Data] = {name: np.empty(a.shape, a.dtype) for name, a in arrays.items()}
     sources: Any = list(arrays.values())
     targets: Any = [_Target(array) for array in out.values()]
-    with ExitStack() as stack:
-        # A configured pool of processes would write into copies of the targets.
-        if not isinstance(pool := dask.config.get("pool", None), ThreadPoolExecutor):
-            n_threads = dask.config.get("num_workers", None) or CPU_COUNT
-            pool = stack.enter_context(ThreadPoolExecutor(n_threads))
-        if progress:
-            stack.enter_context(ProgressBar())
+    with own_threads() as pool, ProgressBar() if progress else nullcontext():
         da.store(sources, targets, lock=False, scheduler="threads", pool=pool)
     return out
 

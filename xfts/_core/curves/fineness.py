@@ -86,7 +86,7 @@ class Design:
         left = np.nan_to_num(apart(left, len(sample)), copy=False) * self.clock.base[:, None]
         # A cycle in a quiet direction matters as much to the test of dimension as a loud one.
         whitening = Whitening.of(leading_modes(inner(left, left), LEVEL_EOF))
-        left = whitening.apply(left.mT).mT
+        left = whitening.of_curves(left)
         for ladder, own in zip(self.ladders, heights.T, strict=True):
             n_open = (len(ladder.rungs) - ladder.n_sure) * self._is_open(ladder)
             for index in range(ladder.n_sure, ladder.n_sure + n_open):

@@ -18,6 +18,7 @@ SAMPLED_POINTS = 64  # With a year of rows, enough for the tails of one pooled l
 _MOST_STRIDE, _STRIDES = 32, 16
 _ON_THE_FLOOR, _FEWEST_ON_IT = 0.05, 4  # A bound is real if so many values sit on it,
 _NEAR = 0.005  # to within this share of their mean deviation.
+_ON_A_LIMIT = 0.01  # A limit that the user gave needs less proof that it is reached.
 _SKEWED = 2  # Positive values whose top is this many times as far from their mean as zero is.
 _FEWEST_ROWS = 8  # Of errors, for their ranks to show how points and steps go together.
 
@@ -92,19 +93,21 @@ class Batch:
 class Laws:
     """What a sample of points tells all the others, for one batch.
 
-    For each step of the record, it has the law and its origins' ``Sizes.overall``.
+    For each step of the record, it has the law and its origins' ``Sizes.overall``. Where values
+    pile up on a limit, errors are lopsided, and the forecast moves to the median: ``at_median``.
     """
 
     batch: Batch
     by_step: dict[int, tuple[Law, Array]]
     floor: float
     ceiling: float
+    at_median: bool
 
 
 def _levels(task: Task) -> Array:
-    """Return the levels to tabulate: the band's ends, the quantiles, and those for scenarios."""
+    """Return the levels to tabulate: the band's ends, the quantiles, the median, and scenarios'."""
     tail = (1 - task.coverage) / 2
-    return np.concatenate([[tail, 1 - tail], task.levels, ndtr(NORMAL_SCORES)])
+    return np.concatenate([[tail, 1 - tail], task.levels, [0.5], ndtr(NORMAL_SCORES)])
 
 
 def _batches(record: Record) -> Iterator[Batch]:
@@ -147,14 +150,15 @@ def _heights(forecasts: Array, past: Array, sizes: Sizes) -> list[Array]:
     return [forecasts, ratio(forecasts - past[-SCALE_ROWS:].mean(axis=0), sizes.usual)]
 
 
-def _bounds(past: Array, task: Task) -> tuple[float, float]:
-    """Return the floor and the ceiling that past curves show, if they show any."""
+def _bounds(past: Array, task: Task) -> tuple[float, float, bool]:
+    """Return any floor and ceiling that past curves show, and whether they reach a given limit."""
     lowest, highest, mean = float(past.min()), float(past.max()), past.mean()
     near, enough = _NEAR * np.abs(past - mean).mean(), max(_ON_THE_FLOOR * past.size, _FEWEST_ON_IT)
     is_positive = task.limits is None and lowest >= 0 and highest - mean > _SKEWED * mean
     floor = lowest if np.count_nonzero(past <= lowest + near) >= enough else -np.inf
     ceiling = highest if np.count_nonzero(past >= highest - near) >= enough else np.inf
-    return max(floor, 0.0) if is_positive else floor, ceiling
+    on_limits = sum(np.mean(np.abs(past - limit) <= near) for limit in task.limits or ())
+    return max(floor, 0.0) if is_positive else floor, ceiling, bool(on_limits >= _ON_A_LIMIT)
 
 
 def spread(record: Record, every: list[Laws], stream: int) -> Array:
@@ -177,24 +181,26 @@ def spread(record: Record, every: list[Laws], stream: int) -> Array:
             features = sizes.features(overall[which], forecasts - record.curves[own - 1])
             size, knots = law.size(sizes.usual, features, _heights(forecasts, past, sizes))
             knots = np.nan_to_num(knots)
-            shocks = [law.quantile(knots, column) for column in range(2 + len(task.levels))]
-            _hold_forecast(shocks, task)
+            *shocks, median = (law.quantile(knots, k) for k in range(3 + len(task.levels)))
+            centre = median if laws.at_median else np.zeros_like(median)
+            _hold_forecast(shocks, centre, task)
             if task.n_scenarios:
                 scores = _scenario_scores(record, batch, step, places, stream)
                 columns = np.interp(scores, NORMAL_SCORES, np.arange(NORMAL_SCORES.size))
-                shocks += list(law.quantile(knots, len(shocks) + columns))
-            values = forecasts + size * np.array([np.zeros_like(size), *shocks])
+                shocks += list(law.quantile(knots, len(shocks) + 1 + columns))
+            values = forecasts + size * np.array([centre, *shocks])
             out[:, places, steps] = values.clip(low[which], high[which])
     return out
 
 
-def _hold_forecast(shocks: list[Array], task: Task) -> None:
+def _hold_forecast(shocks: list[Array], centre: Array, task: Task) -> None:
     """Keep the forecast inside its band, and the quantiles in order with the band's ends."""
     levels = _levels(task).round(12)
     for shock, level in zip(shocks, levels, strict=False):
-        low, high = 0 if level >= levels[1] else None, 0 if level <= levels[0] else None
-        if low is not None or high is not None:
-            shock.clip(low, high, out=shock)
+        if level <= levels[0]:
+            np.minimum(shock, centre, out=shock)
+        elif level >= levels[1]:
+            np.maximum(shock, centre, out=shock)
 
 
 def _bounds_by_point(record: Record, laws: Laws, starts: Array) -> tuple[Array, Array]:

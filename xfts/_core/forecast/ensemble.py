@@ -25,12 +25,13 @@ SCALE_ROWS = 96  # The rows from which a point's size of error is known to about
 RECORD = WINDOW + SCALE_ROWS + 32  # The rows before an origin whose errors any band may need.
 FEWEST_INPUTS = 6  # The rows of an input's past from which on it is used.
 _BLEND_HALF_LIFE = 180  # Half a year of days: long enough to tell members apart.
+_RECORD_WINDOW = 120  # The record only sizes errors, so its own blends need not look as far back.
 _ALIKE = 0.003  # Added to the blend's diagonal, so that members that are nearly alike share weight.
 _SMALL_CURVES = range(4, 129)  # A median needs a few points, and a field's are too unlike.
 _MOST_HORIZONS, _GAP_HORIZONS = 366, 14  # Errors are taken to grow no more after so many steps.
 # An era lasts as long as the past while that is short, and then a part of it. A fit of the record
-# lasts for a smaller part, of 4 to 28 rows. Finer schedules cost time, and change no error by 0.1%.
-_DOUBLING_UNTIL, _ERA_SHARE, _REFIT_SHARE, _REFIT_ROWS = 32, 0.4, 0.2, (4, 28)
+# lasts for a smaller part, of 4 to 42 rows. Finer schedules cost time, and hardly change an error.
+_DOUBLING_UNTIL, _ERA_SHARE, _REFIT_SHARE, _REFIT_ROWS = 32, 0.5, 0.3, (4, 42)
 _BEYOND_RANGE = 0.2  # Of the range of all values so far: how far outside it a forecast may go.
 
 # Given a series, a row, the origin, the row's forecast and earlier errors: the row finished.
@@ -107,7 +108,7 @@ class Ensemble:
         """Yield the runs of rows that share one fit of the record's regressions."""
         eras, refits = _schedule(self._began, self._begins, self._stop)
         recorded = refits[max(bisect_right(refits, self._track.first) - 1, 0)]
-        needed = max(bisect_right(refits, recorded - WINDOW) - 1, 0)
+        needed = max(bisect_right(refits, recorded - _RECORD_WINDOW) - 1, 0)
         families, era = list[Family](), None
         for start, stop in pairwise(refits[needed:]):
             index = bisect_right(eras, start) - 1
@@ -128,20 +129,17 @@ class Ensemble:
         flags = [has_values(self._past.inputs[index]) for index in active]
         return np.asarray(np.all([np.ones(len(self._task.calendar), bool), *flags], axis=0))
 
-    def _weights(self, era: Era, row: int) -> list[Array]:
+    def _weights(self, era: Era, row: int, window: int) -> list[Array]:
         """Return each family's weights (series, member), from the errors before this row."""
         # What members did before they had an input says nothing of what they do with it.
-        since = max([row - WINDOW, 0, *(self._begins[index] for index in era.active)])
+        since = max([row - window, 0, *(self._begins[index] for index in era.active)])
         fading = 0.5 ** (np.arange(row - since)[::-1] / _BLEND_HALF_LIFE)
         errors = self._errors[:, since:row]
         products = fading @ errors.reshape(*errors.shape[:2], self._sizes[-1] ** 2)
         return np.split(_blend(products.reshape(-1, *errors.shape[2:])), self._sizes[:-1], axis=1)
 
-    def _predict(
-        self, family: Family, fits: Array, origins: Array, steps: int, first: Array | None = None
-    ) -> Array:
-        """Return a family's forecasts, which stay near the range of all values so far."""
-        found = family.predict(fits, origins, steps, first)
+    def _held(self, family: Family, found: Array, origins: Array, steps: int) -> Array:
+        """Keep a family's forecasts (series, origin, ..., point) near the range of values so far."""
         if not self._past.on_points:
             return found
         if not family.extrapolates:
@@ -160,7 +158,10 @@ class Ensemble:
         first: Array | None = None,
     ) -> Array:
         """Return the blend of families, each given with its weight and its blended coefficients."""
-        each = (w * self._predict(family, fit, origins, steps, first) for family, w, fit in parts)
+        each = (
+            weight * self._held(family, family.predict(fit, origins, steps, first), origins, steps)
+            for family, weight, fit in parts
+        )
         return np.asarray(sum(each))
 
     def _record(self, families: list[Family], era: Era, rows: range) -> None:
@@ -171,11 +172,8 @@ class Ensemble:
         if not origins.size:
             return
         fits = [[f.fit(index, rows.start) for index in range(len(f.members))] for f in families]
-        singly = [
-            self._predict(family, fit, origins, 1)
-            for family, own in zip(families, fits, strict=True)
-            for fit in own
-        ]
+        pairs = zip(families, fits, strict=True)
+        singly = [self._held(f, f.predict_each(own, origins), origins, 1) for f, own in pairs]
         errors = np.concatenate(singly, axis=2) - past.filled[:, origins, None]
         errors *= past.roots[:, None, None] * past.present[origins, None, None]
         products = inner(errors.mT, errors.mT)
@@ -183,7 +181,9 @@ class Ensemble:
         sizes = np.sqrt(np.einsum("stii->st", products))
         self._errors[:, origins] = ratio(products, sizes[..., None, None])
         if (origins := origins[origins >= track.first]).size:
-            by_family = zip(families, self._weights(era, rows.start), fits, strict=True)
+            by_family = zip(
+                families, self._weights(era, rows.start, _RECORD_WINDOW), fits, strict=True
+            )
             parts = [_mixed(family, w, own.__getitem__) for family, w, own in by_family if w.any()]
             found = self._blended(parts, origins, self._depth)
             found[:, ~informed.take(origins[:, None] + np.arange(self._depth), mode="clip")] = (
@@ -193,7 +193,7 @@ class Ensemble:
 
     def _forecast(self, families: list[Family], era: Era, start: int) -> None:
         """Fit the members that have weight at this row, and serve every origin that starts here."""
-        track, weights, steps = self._track, self._weights(era, start), self._task.steps
+        track, weights, steps = self._track, self._weights(era, start, WINDOW), self._task.steps
         places = np.flatnonzero((track.starts == start) & (self._task.origins >= start))
         if not places.size:
             return

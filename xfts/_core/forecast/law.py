@@ -27,7 +27,10 @@ _PRIOR, _PRIOR_ROWS = np.array([0.7, 0.15, 0.05, 0.0, 0.0]), 3
 _SMALL = 0.1  # Added to a ratio before its logarithm, so that a lucky zero says little.
 _LARGEST_RATIO = 20  # A larger error over its size counts as this in the fit of ``b``.
 _ROUNDS = 5  # Of Fisher scoring, which has then settled to a hundredth.
-_SHARED_VALUES = 40  # Each level's law is drawn towards that of all levels, by so many values.
+_LAW_HALF_LIFE = 120  # Rows. A forecast's bias drifts, as markets and seasons do.
+_SHARED = (
+    0.05  # Each level's law also takes this weight of all values, since errors come in spells.
+)
 # All laws are drawn towards Student's, by a curve and a half: that is the law of a series too short
 # for errors, and it gives tails beyond the largest error seen.
 _STUDENT_ROWS, _STUDENT_FREEDOM = 1.5, 4
@@ -116,7 +119,8 @@ class Law:
             fit = fit + (inverse @ (excess @ x - ridge * (fit - prior))).clip(-1, 1)
 
         values = np.append(scaled * np.exp(-x @ fit), _STUDENT)
-        own = splines[0].T + _SHARED_VALUES / max(scaled.size, 1)
+        ages = np.broadcast_to(np.arange(len(errors))[::-1, None], used.shape)[used]
+        own = (splines[0].T + _SHARED) * 0.5 ** (ages / _LAW_HALF_LIFE)
         share = own.mean(axis=1, keepdims=True) if scaled.size else np.ones((n_knots, 1))
         weights = np.hstack([own, share * _STUDENT_ROWS * per_row * _STUDENT_WEIGHTS])
         weights = weights.take(order := np.argsort(values), axis=1)

@@ -43,17 +43,14 @@ PLAIN = (
     Member(n_modes=4, lags=Lags.LAST, calendar=False, penalty=0.1),
     Member(n_modes=0, lags=Lags.LAST, effects=Effects.STRAIGHT, penalty=0.1),
     Member(n_modes=2, lags=Lags.LAST, effects=Effects.STRAIGHT, penalty=0.1),
-    Member(n_modes=2, lags=Lags.ALL, calendar=False, penalty=1),
     Member(lags=Lags.LAST, calendar=False, penalty=0.1),
     Member(lags=Lags.ALL, calendar=False, penalty=1),
     Member(lags=Lags.LAST, calendar=False, effects=Effects.STRAIGHT, penalty=30),
     Member(effects=Effects.BENT, penalty=3, half_life=730),
     Member(effects=Effects.BENT, penalty=10, half_life=120),
-    Member(effects=Effects.STRAIGHT, penalty=10, half_life=40),
 )
 DAMPED = (
     Member(effects=Effects.BENT, penalty=3, half_life=730),
-    Member(effects=Effects.BENT, penalty=10, half_life=120),
     Member(lags=Lags.ALL, effects=Effects.STRAIGHT, penalty=10, half_life=365),
     Member(lags=Lags.LAST, effects=Effects.STRAIGHT, penalty=3, half_life=60),
     Member(n_modes=4, effects=Effects.STRAIGHT, penalty=3, half_life=30),

@@ -20,7 +20,7 @@ _OUTER_KNOT = 0.005  # The quantile past which an effect stays flat.
 _SMOOTHING = 1 / 12  # Of a curve. A weather forecast's timing is off by about two hours in a day.
 _HARMONICS = 2  # Of the position along the curve.
 _FADING = (1 / 12, 1 / 3)  # Of a curve: how fast the news in the last value seen may fade.
-_PENALTY = 10.0  # In values, for regressors of about unit size.
+_PENALTY = 1.0  # In values, for regressors of about unit size.
 _BATCH_VALUES = 2**14  # Values of the curves whose regressors are formed at once.
 
 
@@ -78,7 +78,7 @@ class Pointwise:
         for exact, smooth in self._channels:
             exact, smooth = (each.take(rows, axis=1, mode="clip") for each in (exact, smooth))
             parts += [hats(exact, _KNOTS), hats(smooth, _KNOTS)]
-            coarse.append(hats(exact, _PAIR_KNOTS))
+            coarse.append(hats(smooth, _PAIR_KNOTS))
         for first, second in combinations(coarse, 2):
             parts.append((first[..., :, None] * second[..., None, :]).reshape(*last.shape, -1))
         return np.concatenate(parts, axis=-1)
@@ -106,6 +106,10 @@ class Pointwise:
             curves = first if step == 0 and first is not None else curves.clip(lowest, highest)
             ahead.append(ratio(curves - self._mean, self._spread))
         return np.asarray(self._mean[:, None] + self._spread[:, None] * np.stack(ahead, axis=2))
+
+    def predict_each(self, fits: list[Array], origins: Array) -> Array:
+        """See ``Family``."""
+        return self.predict(fits[0], origins, 1)
 
     def size(self, index: int) -> tuple[Array, int]:
         """See ``Family``. It uses no modes."""

@@ -52,6 +52,9 @@ class Family(Protocol):
         Any curves ``first`` (series, origin, point) replace the first step's result.
         """
 
+    def predict_each(self, fits: list[Array], origins: Array) -> Array:
+        """Return the first step of each fit, as (series, origin, fit, point)."""
+
     def size(self, index: int) -> tuple[Array, int]:
         """Return the number of modes that a member uses in each series, and its longest lag."""
 
@@ -133,6 +136,17 @@ class Ridges:
             scores.append(last @ regressors.modes)
         return scaling.decode(np.stack(out, axis=2), origins)
 
+    def predict_each(self, fits: list[Array], origins: Array) -> Array:
+        """See ``Family``."""
+        regressors, scaling = self._regressors, self._scaling
+        values = regressors.at(origins, []) @ np.concatenate(fits, axis=-1)
+        values = values.reshape(*values.shape[:2], len(fits), -1)
+        values += regressors.carried(scaling.encode(scaling.past.filled[:, origins - 1], origins))[
+            :, :, None
+        ]
+        bounded = self._bounded(values.reshape(len(values), -1, values.shape[-1]))
+        return scaling.decode(bounded.reshape(values.shape), origins)
+
     def _bounded(self, values: Array) -> Array:
         """Keep an unstable regression from running away."""
         own = self._regressors
@@ -140,6 +154,8 @@ class Ridges:
             return np.clip(values, own.lowest - _BEYOND_DAMPED, own.highest + _BEYOND_DAMPED)
         centred = values - own.mean
         size = np.sqrt(squared_norms(centred * self._scaling.past.roots[:, None]))[..., None]
+        if (size <= own.reach).all():
+            return values
         return np.asarray(own.mean + centred * ratio(own.reach, size).clip(max=1))
 
     def size(self, index: int) -> tuple[Array, int]:

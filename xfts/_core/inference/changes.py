@@ -25,15 +25,15 @@ MOST_FACTORS, CURVES_PER_FACTOR = 8, 10  # Each factor without a change costs th
 # settle the p-value (Besag and Clifford, 1991).
 MOST_DRAWS, _FIRST_DRAWS, _ENOUGH = 1999, 49, 16
 _BATCH_VALUES = 2**17  # What stays in the processor's cache.
-_SHARES = np.array([0.5, 0.5])  # Each statistic's share of the level.
+_SHARES = np.array([0.35, 0.65])  # Each statistic's share of the level.
 # A change leaves at least a twentieth of the series on each side, or a fortnight of days.
 _SHORTEST_SHARE, _SHORTEST = 0.05, (2, 15)
 _SECOND_END = 8  # What the best of all second ends adds to a likelihood ratio by chance.
-_NOISE = 0  # A factor's ratio counts as far as it is above this, so that idle factors add little.
-_FEWEST_SWINGS = 20  # A factor with fewer independent curves cannot show the size of its swings.
+_NOISE = 2  # A factor's ratio counts as far as it is above this, so that idle factors add little.
+_FEWEST_SWINGS = 45  # A factor with fewer independent curves cannot show the size of its swings.
 _LOW_TERMS = 3  # The cosines that hold nearly all of a partial sum.
 _MOST_TIMES = 1024  # A longer series is tested in the means of so many spans of time.
-_MOSTLY_KEPT = 0.5  # Of a removed term's energy, for those means to have it too.
+_MOSTLY_KEPT = 0.5  # Of a term's energy, for it to count as still there.
 _EXACT = 1 - 1e-14  # The share explained by a change in a series without noise.
 
 
@@ -61,6 +61,9 @@ class Search:
             removed = self._means(removed) @ vectors[:, values > _MOSTLY_KEPT]
             positions = (positions[self._edges[:-1]] * (n_times / size)).round()
         self._swings = Swings.of(removed, positions)
+        # A trend that was removed leaves too little of a step's size, and only its edge shows.
+        half = np.where(np.arange(n_times) < n_times / 2, 1, -1) / np.sqrt(n_times)
+        self._sees_size = step * np.sum((half @ removed) ** 2) < 1 - _MOSTLY_KEPT
 
         shortest = np.clip(_SHORTEST_SHARE * size, *_SHORTEST)
         self._shortest = min(max(round(shortest / step), _SHORTEST[0]), n_times // 2)
@@ -91,6 +94,7 @@ class Search:
         loudness = fit.loudness * variances * slow.mean(axis=1) * (n_swings > _FEWEST_SWINGS)
         energy = self._grid_energy[models]
         weights = loudness[:, None] * times * (size - times) / energy[:, : times.size]
+        weights *= self._sees_size
         own = fit.sums[models, np.arange(models.size)][:, times] ** 2
         own *= ratio(fit.variances[models, np.arange(models.size)], variances)[:, None].clip(min=1)
         observed = np.array([statistic[0], np.vdot(weights, own)])

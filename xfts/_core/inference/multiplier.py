@@ -22,8 +22,9 @@ from xfts._core.modes.model import Model
 from xfts._core.modes.short import ShortModel
 
 _CANCELLED = 1e-6  # A difference that is this small against its terms has lost too many digits.
+_FIRST_MODES = 3  # Whose lag products are formed before a test is known to need more.
 _MANY_FORMS = 32  # From here on, it pays to share the products of pairs of signs.
-_MOST_PAIRS = 2**22  # The most of those products to hold.
+_MOST_PAIRS = 2**20  # The most of those products to hold.
 _BATCH_VALUES = 2**20  # Of the signs times the forms.
 
 Chosen = Array | EllipsisType
@@ -36,7 +37,7 @@ class Multiplier:
     covariance that anomalies took from each lag.
 
     At either end of the pairs, the inner product of two residuals is that of the curves, plus
-    ``sum_j signs[j] f_j f_j`` over a few features: less the scores', and plus the constant's. So
+    ``sum_j weights[j] f_j f_j`` over a few features: plus the constant's, and less the scores'. So
     ``H`` is that of the curves, which all tests share, plus terms in those few features.
     """
 
@@ -46,6 +47,7 @@ class Multiplier:
         self._model, self._terms, self._shifts = model, terms, shifts
         self._whole, self._modes = model.whole_gram(terms, shifts), (left, right)
         self._variances = [model.variance_along(modes) for modes in self._modes]
+        self._kept: dict[int, tuple[Array, Array, Array]] = {}
 
     def form(self, d0: int, *, unblur: bool = False, chosen: Chosen = ...) -> Array:
         """Return ``H`` (..., block, block) for ``d0`` modes, of the ``chosen`` series of a stack.
@@ -53,34 +55,65 @@ class Multiplier:
         Broad noise blurs each mode with a part of every curve's own noise. The curve's residual
         then follows the mode's scores, which ``unblur`` corrects.
         """
-        model, terms, shifts = self._model, self._terms, self._shifts[chosen]
-        curves, whole = model.centred[chosen], self._whole[chosen]
-        modes = [each[chosen][..., :d0] for each in self._modes]
-        scores = [curves @ each for each in modes]
-        constants = [self._constant(variances, d0, chosen) for variances in self._variances]
-        features, signs = scores, np.append(-np.ones(d0), 1)
-        if unblur and isinstance(model, ShortModel) and model.allows_gram:
-            features = [_unblurred(model, terms, scores[end], reverse=end == 1) for end in (0, 1)]
-            signs = np.append(np.ones(d0), signs)
-        earlier, later = map(_beside, features, constants)
+        model, whole = self._model, self._whole[chosen]
+        if unblur := unblur and isinstance(model, ShortModel) and model.allows_gram:
+            assert isinstance(model, ShortModel)
+            ends = enumerate(self._scores(d0))
+            parts = self._parts_of(
+                *(_unblurred(model, self._terms, s, reverse=k == 1) for k, s in ends)
+            )
+            signs = np.repeat([1.0, -1.0], d0)
+        else:
+            parts, signs = self._parts_of_modes(d0), -np.ones(d0)
+        count = 1 + signs.size
+        of_earlier, of_later, of_both = (each[chosen] for each in parts)
+        constants = [self._constant(variances, d0)[chosen] for variances in self._variances]
+        earlier, later = (_beside(c[..., None], np.tile(signs, (*c.shape, 1))) for c in constants)
+        earlier, later = earlier[..., None, :, None, None], later[..., None, None, None, :]
 
-        later_signs = np.append(np.ones(model.width), signs)
-        of_earlier = model.block_parts(terms, shifts, earlier, _beside(curves, later))
-        of_later = model.block_parts(terms, shifts, curves, later)
-        form: Array = whole + _signed_gram(of_earlier, signs[:, None, None] * later_signs)
-        form += _signed_gram(of_later, signs)
+        form: Array = whole + _weighted_gram(of_earlier[..., :count, :, :], earlier)
+        form += _weighted_gram(of_later[..., :count, :, :], later.swapaxes(-1, -3))
+        form += _weighted_gram(of_both[..., :count, :, :count], earlier * later)
         if unblur or (_trace(form) >= _CANCELLED * _trace(whole)).all():
             return form
         # The modes hold nearly everything, so project them off first.
-        residuals = (curves - own @ each.mT for own, each in zip(scores, modes, strict=True))
-        return model.block_gram(terms, shifts, *map(_beside, residuals, constants))
+        sides = []
+        for modes, scores, constant in zip(self._modes, self._scores(d0), constants, strict=True):
+            residuals = (model.centred - scores @ modes[..., :d0].mT)[chosen]
+            sides.append(_beside(residuals, np.sqrt(constant)[..., None, None] * model.ones))
+        return model.block_gram(self._terms, self._shifts[chosen], *sides)
 
-    def _constant(self, variances: Array, d0: int, chosen: Chosen) -> Array:
-        """Return the constant feature, for the residuals of ``d0`` modes with these variances."""
+    def _scores(self, count: int) -> list[Array]:
+        return [self._model.centred @ modes[..., :count] for modes in self._modes]
+
+    def _parts_of_modes(self, d0: int) -> tuple[Array, Array, Array]:
+        """Return ``_parts_of`` at least ``d0`` modes. Most series stop after the first few."""
+        count = _FIRST_MODES if d0 <= _FIRST_MODES else self._modes[0].shape[-1]
+        if count not in (kept := self._kept):
+            self._kept = kept = {count: self._parts_of(*self._scores(count))}
+        return kept[count]
+
+    def _parts_of(self, earlier: Array, later: Array) -> tuple[Array, Array, Array]:
+        """Return the blocks' parts (..., block, feature, term, other), with the constant first.
+
+        They pair the earlier features with the later curves, the later features with the earlier
+        curves, and the features with each other.
+        """
+        model, terms, shifts = self._model, self._terms, self._shifts
+        ones = np.broadcast_to(model.ones, (*earlier.shape[:-1], 1))
+        earlier, later = _beside(ones, earlier), _beside(ones, later)
+        of_later = model.block_parts(terms, shifts, model.centred, later).swapaxes(-1, -3)
+        of_earlier = model.block_parts(terms, shifts, earlier, model.centred)
+        return (
+            of_earlier,
+            np.ascontiguousarray(of_later),
+            model.block_parts(terms, shifts, earlier, later),
+        )
+
+    def _constant(self, variances: Array, d0: int) -> Array:
+        """Return the constant's square, for the residuals of ``d0`` modes with these variances."""
         left_over = (self._model.variance - variances[..., :d0].sum(axis=-1)).clip(min=0)
-        sizes = np.asarray(np.sqrt(left_over * self._model.centring))
-        constant: Array = sizes[chosen][..., None, None] * self._model.ones
-        return constant
+        return np.asarray(left_over * self._model.centring)
 
 
 def _beside(first: Array, second: Array) -> Array:
@@ -91,11 +124,10 @@ def _trace(forms: Array) -> Array:
     return np.asarray(np.einsum("...ii", forms))
 
 
-def _signed_gram(parts: Array, signs: Array) -> Array:
-    """Return the inner products of parts (..., block, a, term, b), with a sign for each entry."""
-    flat = parts.reshape(*parts.shape[:-3], -1)
-    gram: Array = (flat * np.broadcast_to(signs, parts.shape[-3:]).ravel()) @ flat.mT
-    return gram
+def _weighted_gram(parts: Array, weights: Array) -> Array:
+    """Return the inner products of parts (..., block, a, term, b), with a weight for each entry."""
+    shape = *parts.shape[:-3], -1
+    return np.asarray((parts * weights).reshape(shape) @ parts.reshape(shape).mT)
 
 
 def _unblurred(model: ShortModel, terms: Terms, scores: Array, *, reverse: bool) -> Array:
@@ -122,14 +154,16 @@ def sample(forms: Array, series: Array, stream: Stream, replicates: range) -> Ar
     """
     size, shared = forms.shape[-1], replace(stream, series=0)
     flips = np.stack([_flips(stream.seed, number, size) for number in series.tolist()])
-    flat = forms.reshape(len(forms), -1, size, size) * flips[:, None, :, None]
-    flat = (flat * flips[:, None, None, :]).reshape(-1, size, size)
     rows, columns = np.triu_indices(size, 1)
-    if len(flat) >= _MANY_FORMS and rows.size * len(replicates) <= _MOST_PAIRS:
+    flat = forms.reshape(len(forms), -1, size, size)
+    if forms.size >= _MANY_FORMS * size**2 and rows.size * len(replicates) <= _MOST_PAIRS:
         # A quadratic form is linear in the products of pairs of signs.
-        entries = flat.reshape(len(flat), -1).take(rows * size + columns, axis=1)
-        values = 2 * entries @ _pairs(shared, replicates, size) + _trace(flat)[:, None]
+        entries = flat.reshape(len(flat), -1, size**2).take(rows * size + columns, axis=-1)
+        entries *= 2 * (flips[:, rows] * flips[:, columns])[:, None]
+        values = entries.reshape(-1, rows.size) @ _pairs(shared, replicates, size)
+        values += _trace(flat).reshape(-1, 1)
     else:
+        flat = (flat * flips[:, None, :, None] * flips[:, None, None, :]).reshape(-1, size, size)
         step, parts = max(_BATCH_VALUES // (len(flat) * size), 1), []
         for start in range(0, len(replicates), step):
             signs = shared.signs(replicates[start : start + step], size)
@@ -143,9 +177,9 @@ def _flips(seed: int, series: int, size: int) -> Array:
     return Stream(seed, series).signs(range(1), size)[0] if series else np.ones(size)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=4)
 def _pairs(stream: Stream, replicates: range, size: int) -> Array:
-    signs = stream.signs(replicates, size).T.astype(np.int8, order="C")
+    signs = stream.signs(replicates, size).T.copy()
     rows, columns = np.triu_indices(size, 1)
     pairs: Array = signs[rows] * signs[columns]
     return pairs

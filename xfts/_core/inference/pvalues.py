@@ -45,6 +45,8 @@ def smallest_rank(observed: Array, null: Array, shares: Array) -> Array:
     smallest = np.min(ranks(observed, null) / shares, axis=-1, keepdims=True)
     depth = (smallest * shares * (1 + _TIE)).astype(np.intp)
     ordered = np.sort(np.concatenate([observed[..., None], null], axis=-1))
-    cuts = np.take_along_axis(ordered, -depth[..., None], axis=-1)[..., 0]
-    counted = (_reaches(null, cuts) & (depth[..., None] > 0)).any(axis=-2)
+    # A tie shares the worst of its ranks, so a replicate must be clear above the next value down.
+    below = np.take_along_axis(ordered, (-depth[..., None] - 1).clip(min=-ordered.shape[-1]), -1)
+    is_above = null > below + _TIE * np.abs(below)
+    counted = (is_above | (depth[..., None] >= ordered.shape[-1])).any(axis=-2)
     return np.asarray((1 + np.count_nonzero(counted, axis=-1)) / ordered.shape[-1])

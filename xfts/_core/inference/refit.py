@@ -1,22 +1,20 @@
 """Tests whose replicates are series of curves, each with a kernel of its own."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import partial
 
 import numpy as np
 
 from xfts._core.arrays import EPS32, Array
 from xfts._core.curves.wavelets import MaskedTransform
-from xfts._core.inference.pvalues import bonferroni
-from xfts._core.inference.replicates import DENSE_LIMIT, NullFit, eigenvalues
+from xfts._core.inference.pvalues import ranks
+from xfts._core.inference.replicates import DENSE_LIMIT, SCREENING_ERROR, NullFit, eigenvalues
 from xfts._core.inference.schemes import Draw, Population, Stream
 from xfts._core.inference.sequential import Trial
-from xfts._core.modes.kernel import Terms
 from xfts._core.modes.model import Model
 from xfts._core.modes.short import ShortModel
-from xfts._core.modes.spectrum import Spectrum, span
+from xfts._core.modes.spectrum import span
 from xfts._core.modes.sums import LagSums, Times, lag_sums, stack
 from xfts._core.settings import Bootstrap
 
@@ -117,11 +115,10 @@ def _times(basis: Array, curves: Array) -> Array:
 
 
 class _Statistic:
-    """One lag set's eigenvalue: screened in single precision, and settled where it is close."""
+    """The tested eigenvalue: screened in single precision, and settled where it is close."""
 
-    def __init__(
-        self, model: ShortModel, terms: Terms, spectrum: Spectrum, null_fit: NullFit
-    ) -> None:
+    def __init__(self, model: ShortModel, null_fit: NullFit) -> None:
+        terms, spectrum = model.lag_sets[-1], model.spectrum
         self.observed = float(spectrum.values[len(null_fit.modes)])
         self._terms, self._positions, self._null_fit = terms, model.positions, null_fit
         self._scale = float(np.sqrt(model.variance))
@@ -131,6 +128,7 @@ class _Statistic:
         error = 16 * EPS32 * gain * np.linalg.norm(model.covariance)
         dense = null_fit.residuals.shape[1] <= DENSE_LIMIT
         self.doubt = error * np.sqrt(self.observed if dense else spectrum.values[0]) * 2
+        self.doubt += 0 if dense else SCREENING_ERROR * self.observed
         screen = 0 < self.doubt < _MAX_DOUBT * self.observed
         self._single = null_fit.single(self._scale) if screen else None
 
@@ -149,44 +147,41 @@ class _Statistic:
 class RefitNull:
     """The null distribution of one test on curves that are all at hand.
 
-    Each lag set has its ``shares`` of the level, and its replicates are scaled by ``inflation``.
+    It judges by the whole kernel alone: the first lag is keen enough to take what blurred modes
+    miss for a further mode. The replicates are scaled by ``inflation``.
     """
 
     def __init__(
-        self,
-        model: ShortModel,
-        resamplers: list[Resampler],
-        stream: Stream,
-        inflation: Array,
-        shares: Sequence[Fraction],
+        self, model: ShortModel, resampler: Resampler, stream: Stream, inflation: float
     ) -> None:
-        self._inflation, self._shares = inflation, shares
-        self._statistics = [
-            _Statistic(model, terms, spectrum, resampler.null_fit(model.curves, stream.d0))
-            for terms, spectrum, resampler in zip(
-                model.lag_sets, model.spectra, resamplers, strict=True
-            )
-        ]
+        self._inflation = inflation
+        self._observed = np.array([each.values[stream.d0] for each in model.spectra])
+        self._statistic = _Statistic(model, resampler.null_fit(model.curves, stream.d0))
         shared = None if model.settings.runs is None else model.blocks
-        self._draw = partial(resamplers[0].draw, stream, size=model.size, shared=shared)
-        width, n_lags = resamplers[0].modes.shape[1], len(model.settings.kernel.lags)
-        if resamplers[0].levels is not None:
+        self._draw = partial(resampler.draw, stream, size=model.size, shared=shared)
+        width, n_lags = resampler.modes.shape[1], len(model.settings.kernel.lags)
+        if resampler.levels is not None:
             numbers = model.size * width
         else:
             numbers = n_lags * (width**2 if width <= DENSE_LIMIT else np.ptp(model.positions))
         self._group = int(np.clip(_GROUP_BYTES // (8 * (numbers + model.size)), 1, _LARGEST_GROUP))
 
     def sample(self, replicates: range) -> Array:
-        """Return the statistics (lag set, replicate)."""
-        out = []
-        for start in range(0, len(replicates), self._group):
-            draw = self._draw(replicates[start : start + self._group])
-            out.append(np.column_stack([statistic.of(draw) for statistic in self._statistics]))
-        sample: Array = np.concatenate(out) * self._inflation
-        return sample.T
+        """Return the eigenvalue of each replicate."""
+        groups = (
+            replicates[at : at + self._group] for at in range(0, len(replicates), self._group)
+        )
+        return np.concatenate([self._statistic.of(self._draw(g)) for g in groups]) * self._inflation
 
     def judge(self, sample: Array) -> Trial:
-        """Compare the observed eigenvalues with all their replicates."""
-        observed = np.array([statistic.observed for statistic in self._statistics])
-        pvalue = float(bonferroni(observed, sample, self._shares))
-        return Trial(observed, sample.T, pvalue, refitted=True)
+        """Compare the observed eigenvalue with all its replicates."""
+        return refitted_trial(self._observed, sample)
+
+
+def refitted_trial(observed: Array, sample: Array) -> Trial:
+    """Judge the last lag set's eigenvalue by its replicates. Any other lag set has none."""
+    null = np.full((sample.size, observed.size), np.nan)
+    null[:, -1] = sample
+    return Trial(
+        observed, null, int(ranks(observed[-1], sample)) / (sample.size + 1), refitted=True
+    )

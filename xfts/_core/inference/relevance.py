@@ -11,7 +11,7 @@ _ROUNDED_VARIANCE = 1e-14  # Of the total: a mode with less has scores that are 
 _TINY = 1e-100  # Stands for a share of zero, whose logarithm would be infinite.
 # The correction for persistence is for a small error in a long series. Past this factor the series
 # is too short for that, and sorting the modes narrows their estimates as much as it would add.
-_MOST_INFLATION = 2.0
+_MOST_INFLATION = 2.25
 _STRONGEST_ROOT = 0.999  # Keeps the formula for that correction away from 0 / 0.
 
 

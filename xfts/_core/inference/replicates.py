@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,9 @@ from xfts._core.modes.kernel import Terms, lag_kernel, lag_products, on_calendar
 
 # Past this many coordinates, an iteration that never forms the kernel is the faster way.
 DENSE_LIMIT = 80
+# An iteration's last residual, over its eigenvalue. The value's own error is about the square.
+_SCREENED, _SETTLED = 3e-4, 1e-9
+SCREENING_ERROR = 1e-4  # That square over the gap to the next eigenvalue, if this is a thousandth.
 _CACHE_BYTES = 2**19  # Replicates are built a few at a time, to stay in the processor's cache.
 
 
@@ -38,6 +40,18 @@ class NullFit:
         fit: Array = self.scores @ self.modes
         return fit
 
+    @cached_property
+    def gram(self) -> Array:
+        """The inner products of the residuals."""
+        gram: Array = self.residuals @ self.residuals.T
+        return gram
+
+    @cached_property
+    def overlaps(self) -> Array:
+        """The inner products (curve, mode) of the residuals and the modes."""
+        overlaps: Array = self.residuals @ self.modes.T
+        return overlaps
+
     def single(self, scale: float) -> "NullFit":
         """Return the fit of ``curves / scale`` in single precision."""
         parts = (self.scores / scale, self.modes, self.residuals / scale)
@@ -61,7 +75,7 @@ def eigenvalues(null_fit: NullFit, draw: Draw, terms: Terms, positions: Array) -
             kind = _SharedRows if draw.columns is None else _OwnCurves
             return _kernel_operator(kind(null_fit, chosen), terms, positions)
 
-        tolerance = 1e-6 if null_fit.residuals.dtype == np.float32 else 1e-9
+        tolerance = _SCREENED if null_fit.residuals.dtype == np.float32 else _SETTLED
         return lanczos.eigenvalue(operator, count, width, index, tolerance)
 
     step = max(_CACHE_BYTES // null_fit.residuals.nbytes, 1)
@@ -100,7 +114,7 @@ class _OwnCurves:
     """Products with replicates that are each held in full.
 
     Like ``_SharedRows``, it maps (vector, replicate, coordinate) to (vector, replicate, curve)
-    with ``times``, and back with ``transposed``.
+    with ``times``, and back with ``transposed``. ``there_and_back`` does the second, then the first.
     """
 
     def __init__(self, null_fit: NullFit, draw: Draw) -> None:
@@ -115,6 +129,9 @@ class _OwnCurves:
         out: Array = np.ascontiguousarray(vectors.swapaxes(0, 1)) @ self._curves
         return out.swapaxes(0, 1)
 
+    def there_and_back(self, vectors: Array) -> Array:
+        return self.times(self.transposed(vectors))
+
 
 class _SharedRows:
     """Products with replicates that reorder the same residuals: one matrix product serves all."""
@@ -122,28 +139,56 @@ class _SharedRows:
     def __init__(self, null_fit: NullFit, draw: Draw) -> None:
         self.dtype, self._null_fit = null_fit.residuals.dtype, null_fit
         count, size = draw.rows.shape
-        rows = (draw.rows + size * np.arange(count)[:, None]).ravel()
-        signs = np.ones(rows.size) if draw.signs is None else draw.signs.ravel()
-        self._pick = sparse(
-            (signs.astype(self.dtype), rows, np.arange(rows.size + 1)), shape=(rows.size,) * 2
+        self._signs = (
+            np.ones(1, self.dtype) if draw.signs is None else draw.signs.astype(self.dtype)
         )
-        self._return = self._pick.T
+        self._pick = None  # The wild bootstrap leaves each residual in its place.
+        if (draw.rows != np.arange(size)).any():
+            rows = (draw.rows + size * np.arange(count)[:, None]).ravel()
+            entries = np.ones(rows.size, self.dtype), rows, np.arange(rows.size + 1)
+            self._pick = sparse(entries, shape=(rows.size,) * 2)
+
+    def _drawn(self, values: Array) -> Array:
+        """Map values at the residuals to those at the replicates' curves."""
+        if self._pick is not None:
+            values = np.stack([self._pick @ each.ravel() for each in values]).reshape(values.shape)
+        return np.asarray(values * self._signs)
+
+    def _returned(self, values: Array) -> Array:
+        """Add values at the replicates' curves up at the residuals that they drew."""
+        values = values * self._signs
+        if self._pick is None:
+            return values
+        return np.stack([each.ravel() @ self._pick for each in values]).reshape(values.shape)
 
     def times(self, vectors: Array) -> Array:
-        null_fit, flat = self._null_fit, vectors.reshape(-1, vectors.shape[-1])
-        out: Array = self._reorder(self._pick, flat @ null_fit.residuals.T, len(vectors))
-        out += (flat @ null_fit.modes.T) @ null_fit.scores.T
-        return out.reshape(*vectors.shape[:2], -1)
+        fit = self._null_fit
+        out = self._drawn(_flat_product(vectors, fit.residuals.T))
+        out += _flat_product(vectors @ fit.modes.T, fit.scores.T)
+        return out
 
     def transposed(self, vectors: Array) -> Array:
-        null_fit, flat = self._null_fit, vectors.reshape(-1, vectors.shape[-1])
-        out: Array = self._reorder(self._return, flat, len(vectors)) @ null_fit.residuals
-        out += (flat @ null_fit.scores) @ null_fit.modes
-        return out.reshape(*vectors.shape[:2], -1)
+        fit = self._null_fit
+        out = _flat_product(self._returned(vectors), fit.residuals)
+        out += _flat_product(vectors @ fit.scores, fit.modes)
+        return out
 
-    @staticmethod
-    def _reorder(matrix: Any, flat: Array, n_vectors: int) -> Array:
-        return np.stack([matrix @ row for row in flat.reshape(n_vectors, -1)]).reshape(flat.shape)
+    def there_and_back(self, vectors: Array) -> Array:
+        fit = self._null_fit
+        if len(fit.residuals) > 2 * fit.residuals.shape[1]:  # Two thin products then cost less.
+            return self.times(self.transposed(vectors))
+        returned, along = self._returned(vectors), vectors @ fit.scores
+        out = self._drawn(_flat_product(returned, fit.gram) + _flat_product(along, fit.overlaps.T))
+        out += _flat_product(
+            returned @ fit.overlaps + along @ (fit.modes @ fit.modes.T), fit.scores.T
+        )
+        return out
+
+
+def _flat_product(vectors: Array, matrix: Array) -> Array:
+    """Multiply (vector, replicate, entry) by a matrix, as one product and not one for each vector."""
+    flat = vectors.reshape(len(vectors) * vectors.shape[1], len(matrix))
+    return np.asarray((flat @ matrix).reshape(*vectors.shape[:2], -1))
 
 
 def _kernel_operator(
@@ -155,26 +200,25 @@ def _kernel_operator(
     rows = slice(None) if span == len(positions) else positions - positions[0]
     slot = {lag: index for index, lag in enumerate(terms.lags)}
 
-    def times(vectors: Array) -> Array:
-        values = curves.times(vectors)
+    def onto_calendar(values: Array) -> Array:
         values -= values.mean(axis=-1, keepdims=True)
         return on_calendar(values[..., None], positions, terms.padding)[..., 0]
 
-    def transposed(calendar: Array) -> Array:
+    def off_calendar(calendar: Array) -> Array:
         values = calendar[..., rows]
         values -= values.mean(axis=-1, keepdims=True)
-        return curves.transposed(values)
+        return values
 
     def multiply(vectors: Array) -> Array:
-        earlier = times(vectors[None].astype(curves.dtype))[0, :, :length]
+        earlier = onto_calendar(curves.times(vectors[None].astype(curves.dtype)))[0, :, :length]
         shifted = np.zeros((len(slot), len(vectors), span), dtype=curves.dtype)
         for lag, index in slot.items():
             shifted[index, :, lag : lag + length] = earlier
-        later = times(transposed(shifted))
+        later = onto_calendar(curves.there_and_back(off_calendar(shifted)))
         gathered = np.zeros_like(shifted[:1])
         for lag, other, coupling in terms.couplings:
             gathered[0, :, :length] += coupling * later[slot[other], :, lag : lag + length]
-        result: Array = transposed(gathered)[0]
+        result: Array = curves.transposed(off_calendar(gathered))[0]
         return result
 
     return multiply

@@ -6,7 +6,6 @@ broader still. Noise that swamps the modes gets the wild bootstrap.
 """
 
 from dataclasses import replace
-from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -44,30 +43,26 @@ class Tester:
         self._coordinates, self._bootstrap = coordinates, bootstrap
         # What is prepared here is not done again by each test that receives a copy.
         if bootstrap.always_refits:
-            _ = self._resamplers
+            _ = self._resampler
             return
         self._statistics = Statistics(_in_own_span(model), allowance)
         if self._whitens[0]:
             _ = self._statistics.in_both_metrics
 
     @cached_property
-    def _resamplers(self) -> list[Resampler]:
-        return [
-            self._coordinates.resampler(self._model, spectrum.vectors, self._bootstrap)
-            for spectrum in self._model.spectra
-        ]
+    def _resampler(self) -> Resampler:
+        return self._coordinates.resampler(
+            self._model, self._model.spectrum.vectors, self._bootstrap
+        )
 
     def null(self, stream: Stream) -> MultiplierNull | RefitNull:
         """Return the null distribution for ``stream.d0`` modes."""
-        d0, shares = stream.d0, list(self._model.settings.lag_sets.values())
-        if not (self._refits[d0] and isinstance(self._model, ShortModel)):
-            series, unblur = np.array([stream.series]), d0 > 0 and self._unblurs[d0]
-            return self._statistics.null(stream, series, self._whitens[[d0]], unblur=unblur)
-        if self._noise.swamped[d0]:
-            # The first lag alone is keen enough to take what blurred modes miss for a further mode.
-            shares = [*(Fraction(0) for _ in shares[1:]), Fraction(1)]
-        # In noise this broad, an eigenvalue feels the inflation from both curves of a pair.
-        return RefitNull(self._model, self._resamplers, stream, self._inflation**2, shares)
+        d0 = stream.d0
+        if self._refits[d0] and isinstance(self._model, ShortModel):
+            # In noise this broad, an eigenvalue feels the inflation from both curves of a pair.
+            return RefitNull(self._model, self._resampler, stream, self._inflation[-1] ** 2)
+        series, unblur = np.array([stream.series]), d0 > 0 and self._unblurs[d0]
+        return self._statistics.null(stream, series, self._whitens[[d0]], unblur=unblur)
 
 
 def _in_own_span(model: Model) -> Model:

@@ -7,6 +7,7 @@ block Hankel matrix of those has the rank of ``A``, and moving it one lag on mul
 ``2 pi / w`` and the decay time ``-1 / log(r)``.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,11 +16,13 @@ from scipy.special import stdtrit
 from xfts._core.arrays import Array, inner, ratio
 
 FEWEST_CURVES = 30  # Fewer cannot be cut into blocks that show how sure a period is.
-_MOST_DEPTH, _CURVES_PER_ROW = 24, 20  # Of the Hankel matrix: blocks, and curves for each row.
+# The Hankel matrix has up to so many blocks a side, each of which needs so many curves. A deeper
+# one sees more of a slow cycle, but its last lags hold little besides noise.
+_LEAST_DEPTH, _MOST_DEPTH, _CURVES_PER_DEPTH = 3, 18, 25
 _FEWEST_PAIRS = 0.25  # Of the curves. A lag with fewer is too uncertain to use.
-_ABOVE_NOISE = 1.0  # Times the largest singular value that noise would give.
-_RIDGE = 1e-6  # Keeps scores without noise from dividing by zero.
-_MOST_BLOCKS, _FEWEST_BLOCKS = 40, 8
+_MOST_BLOCKS, _FEWEST_BLOCKS = 24, 8  # Of time, each well longer than the lags reach if it can be:
+_BLOCK_DEPTHS = 4  # so many times the depth.
+_STATE_CHANCE = 0.05  # That noise alone adds a state.
 _N_DRAWS = 399
 _CYCLE_CHANCE = 0.05  # That red noise is called a cycle: all pairs of states share it.
 
@@ -46,25 +49,21 @@ def oscillations(
     if size < FEWEST_CURVES or not n_modes:
         return []
     scores = np.where(present[..., None], scores - scores[present].mean(axis=0), 0)
-    depth = int(np.clip(size // (_CURVES_PER_ROW * n_modes), 1, _MOST_DEPTH))
-    lagged = _lag_covariances(scores, present, first_lag + 2 * depth)
-    if (depth := min(depth, (len(lagged) - first_lag) // 2)) < 1:
+    depth = int(np.clip(size // _CURVES_PER_DEPTH, _LEAST_DEPTH, _MOST_DEPTH))
+    n_blocks = int(np.clip(size // (_BLOCK_DEPTHS * depth), _FEWEST_BLOCKS, _MOST_BLOCKS))
+    parts = _lag_covariances(scores, present, range(first_lag, first_lag + 2 * depth), n_blocks)
+    if parts.shape[1] < 2:
         return []
-    depth = min(depth, 2 * _memory(lagged[: depth + 1], size))
+    lagged, depth = parts.sum(axis=0), min(max(_memory(parts), _LEAST_DEPTH), parts.shape[1] // 2)
 
     def hankel(start: int) -> Array:
-        return np.block([[lagged[start + i + j] for j in range(depth)] for i in range(depth)])
+        return _hankel(lagged[start - first_lag :], depth)
 
-    # Each mode counts by its own variance, so that a weak one is not lost beside a strong one.
-    scale = np.tile(ratio(1.0, np.sqrt(lagged[0].diagonal())), depth)
-    past = _whitener(_toeplitz(lagged[:depth]), scale)
-    future = _whitener(_toeplitz(lagged[:depth].mT), scale)
-    left, sizes, right = np.linalg.svd(future @ hankel(first_lag) @ past.T)
-    noise = 2 * np.sqrt(n_modes * depth / size)
-    order = int(np.clip(np.count_nonzero(sizes > _ABOVE_NOISE * noise), 1, 2 * n_modes))
+    left, sizes, right = np.linalg.svd(hankel(first_lag))
+    order = _order(left.T @ _hankel(parts, depth) @ right.T, n_modes, generator)
     if not sizes[order - 1] > 0:
         return []
-    to_states, to_instruments = left[:, :order].T @ future, right[:order] @ past
+    to_states, to_instruments = left[:, :order].T, right[:order]
     now, later = (to_states @ hankel(first_lag + k) @ to_instruments.T for k in (0, 1))
     transition = later @ np.linalg.inv(now)
     roots, vectors = np.linalg.eig(transition)
@@ -73,11 +72,15 @@ def oscillations(
     shapes = hankel(first_lag)[:n_modes] @ to_instruments.T @ np.linalg.inv(now) @ vectors
     gains = np.linalg.pinv(vectors) @ to_states @ hankel(first_lag)[:, :n_modes]
     variances = (np.sum(shapes.T * gains, axis=1) / roots**first_lag).real
-    variances = (variances * np.where(roots.imag, 2, 1)).clip(0, np.trace(lagged[0]))
+    variances = (variances * np.where(roots.imag, 2, 1)).clip(0, np.sum(scores**2) / size)
 
-    errors = _errors(scores, transition, to_states, to_instruments, first_lag) @ np.linalg.inv(now)
+    errors = _errors(
+        scores, transition, to_states, to_instruments, first_lag, n_blocks
+    ) @ np.linalg.inv(now)
     found = []
-    intervals = _intervals(transition, roots, errors / size, coverage, generator)
+    intervals = _intervals(
+        transition, roots, errors / size, max(order, n_modes), coverage, generator
+    )
     for index in np.argsort(-np.abs(roots), kind="stable"):
         if roots[index].imag >= 0:
             shape = shapes[:, index] / np.linalg.norm(shapes[:, index])
@@ -85,44 +88,63 @@ def oscillations(
     return found
 
 
-def _lag_covariances(scores: Array, present: Array, count: int) -> Array:
-    """Return the means of ``y_{t+k} y_t'`` for lags from 0, for as long as they have many pairs."""
-    found, length = [], scores.shape[1]
-    for lag in range(min(count, length)):
-        n_pairs = np.count_nonzero(present[:, lag:] & present[:, : length - lag])
+def _lag_covariances(scores: Array, present: Array, lags: range, n_blocks: int) -> Array:
+    """Return each block's part (block, lag, a, b) of the mean of ``y_{t+k} y_t'``.
+
+    The lags stop at the first that has few pairs.
+    """
+    found, length, n_modes = [], scores.shape[1], scores.shape[-1]
+    blocks = np.array_split(np.flatnonzero(present), n_blocks)
+    for lag in lags:
+        n_pairs = np.count_nonzero(present[:, lag:] & present[:, : max(length - lag, 0)])
         if n_pairs < _FEWEST_PAIRS * present.sum():
             break
-        found.append(inner(scores[:, lag:], scores[:, : length - lag]).sum(axis=0) / n_pairs)
-    return np.array(found)
+        later = np.pad(scores[:, lag:], [(0, 0), (0, lag), (0, 0)]).reshape(-1, n_modes)
+        found.append([inner(later[b], scores.reshape(-1, n_modes)[b]) / n_pairs for b in blocks])
+    return np.reshape(found, (-1, n_blocks, n_modes, n_modes)).swapaxes(0, 1)
 
 
-def _toeplitz(lagged: Array) -> Array:
-    """Return the covariance of the scores at as many times, newest first."""
-    times = range(len(lagged))
-    return np.block([[lagged[j - i] if j >= i else lagged[i - j].T for j in times] for i in times])
+def _memory(parts: Array) -> int:
+    """Return the lag up to which the covariances are, on the whole, twice their own error."""
+    squares = np.sum(parts.sum(axis=0) ** 2, axis=(1, 2))
+    errors = np.sum((parts - parts.mean(axis=0)) ** 2, axis=(0, 2, 3))
+    return int(np.argmax(np.cumsum(squares - 2 * errors))) + 1
 
 
-def _whitener(covariance: Array, scale: Array) -> Array:
-    values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
-    # Covariances over different pairs can be a little inconsistent, which shows below zero.
-    floor = _RIDGE - 2 * min(values[0], 0)
-    return np.asarray((vectors / np.sqrt(values + floor)).T * scale)
+def _hankel(lagged: Array, depth: int) -> Array:
+    """Return the matrices whose block ``(i, j)`` is entry ``i + j`` of (..., lag, a, b)."""
+    blocks = lagged[..., np.add.outer(np.arange(depth), np.arange(depth)), :, :].swapaxes(-2, -3)
+    return blocks.reshape(*lagged.shape[:-3], depth * lagged.shape[-1], -1)
 
 
-def _memory(lagged: Array, size: int) -> int:
-    """Return the order of the autoregression that predicts the scores best (Akaike, 1974)."""
-    n_modes, criteria = lagged.shape[-1], []
-    scale = ratio(1.0, np.sqrt(lagged[0].diagonal()))
-    for order in range(1, len(lagged)):
-        past = _whitener(_toeplitz(lagged[:order]), np.tile(scale, order))
-        explained = scale[:, None] * np.hstack(list(lagged[1 : order + 1])) @ past.T
-        left = np.linalg.eigvalsh(lagged[0] * np.outer(scale, scale) - explained @ explained.T)
-        criteria.append(size * np.log(left.clip(min=_RIDGE)).sum() + 2 * order * n_modes**2)
-    return int(np.argmin(criteria)) + 1
+def _order(parts: Array, n_modes: int, generator: np.random.Generator) -> int:
+    """Return the number of states, from the blocks' parts of the Hankel matrix in its own bases.
+
+    States are added while what they leave is larger than random signs on the blocks make it. A
+    mode may need two, as a standing oscillation does.
+    """
+    signs, most = (
+        generator.choice([-1, 1], (_N_DRAWS, len(parts))),
+        min(2 * n_modes, parts.shape[-1]),
+    )
+    for order in range(1, most):
+        rest = parts[:, order:, order:].reshape(len(parts), -1)
+        total, rest = rest.sum(axis=0), rest - rest.mean(axis=0)
+        if (
+            np.mean(np.sum(signs @ (rest @ rest.T) * signs, axis=1) >= total @ total)
+            > _STATE_CHANCE
+        ):
+            return order
+    return most
 
 
 def _errors(
-    scores: Array, transition: Array, to_states: Array, to_instruments: Array, first_lag: int
+    scores: Array,
+    transition: Array,
+    to_states: Array,
+    to_instruments: Array,
+    first_lag: int,
+    n_blocks: int,
 ) -> Array:
     """Return each block of time's part (block, state, state) of the error in the transition.
 
@@ -141,20 +163,23 @@ def _errors(
     )
     shocks = np.asarray(states)[:, 1:] - np.asarray(states)[:, :-1] @ transition.T
     pairs = [np.reshape(each, (n_runs * count, -1)) for each in (shocks, instruments)]
-    n_blocks = int(np.clip(n_runs * count // (2 * depth), _FEWEST_BLOCKS, _MOST_BLOCKS))
+    freedom = max(n_blocks - 1 - len(transition), n_blocks // 2)  # The fit has taken the rest.
     parts = np.array(
         [inner(*both) for both in zip(*(np.array_split(p, n_blocks) for p in pairs), strict=True)]
     )
-    return np.asarray(
-        (parts - parts.mean(axis=0)) * length / count * np.sqrt(n_blocks / (n_blocks - 1))
-    )
+    return np.asarray((parts - parts.mean(axis=0)) * length / count * np.sqrt(n_blocks / freedom))
 
 
 def _intervals(
-    transition: Array, roots: Array, errors: Array, coverage: float, generator: np.random.Generator
+    transition: Array,
+    roots: Array,
+    errors: Array,
+    n_states: int,
+    coverage: float,
+    generator: np.random.Generator,
 ) -> Array:
     """Return (root, period or decay time, estimate and ends), from random sums of the errors."""
-    n_blocks, order = len(errors), roots.size
+    n_blocks = len(errors)
     # Each draw has a scale of its own, as in Student's law, since the blocks are few.
     weights = generator.normal(size=(_N_DRAWS, n_blocks))
     weights /= np.sqrt(generator.chisquare(n_blocks - 1, (_N_DRAWS, 1)) / (n_blocks - 1))
@@ -164,7 +189,7 @@ def _intervals(
     slow, fast = np.quantile(angles, tails, axis=0)
 
     # Two slow decays often pass for one very long cycle, so a cycle must turn beyond doubt.
-    n_pairs, own = max(order * (order - 1) // 2, 1), np.abs(np.angle(roots))
+    n_pairs, own = max(math.comb(n_states, 2), 1), np.abs(np.angle(roots))
     doubt = stdtrit(n_blocks - 1, 1 - _CYCLE_CHANCE / (2 * n_pairs)) * np.sqrt(
         np.mean((angles - own) ** 2, axis=0)
     )

@@ -110,7 +110,7 @@ class ShortModel(Model):
 
     @cached_property
     def whitened(self) -> "ShortModel":
-        curves = capped(self.whitening.apply(self.curves.mT).mT)
+        curves = capped(self.whitening.of_curves(self.curves))
         return self.of(self.settings, self.rounding_variance, curves, self.positions)
 
     def eofs(self, count: int) -> Spectrum:
@@ -197,6 +197,9 @@ class ShortModel(Model):
             own = weights @ shifts[..., None]
             weights = np.broadcast_to(weights, (*own.shape[:-1], len(lags)))
             lags, weights = (0, *lags), np.concatenate([own, weights], -1)[..., None, None, :, :]
+        # Without gaps, one weight serves every lag, and goes on the few values that start a pair.
+        is_even = weights.ndim == 2 and np.array_equal(weights, weights[0, 0] * np.eye(len(lags)))
+        starts_a_pair = starts_a_pair * (weights[0, 0] if is_even else 1.0)
         stack, n_terms, width = later.shape[:-2], len(terms.weights), later.shape[-1]
         out = np.empty((*stack, len(rows), earlier.shape[-1], n_terms * width))
 
@@ -205,10 +208,7 @@ class ShortModel(Model):
         for some in (slice(start, start + count) for start in range(0, len(rows), count)):
             first = earlier.take(rows[some], axis=-2) * starts_a_pair[some, :, None]
             paired = later.take(times[some, :, None] + lags, axis=-2, mode="clip")
-            if len(lags) == n_terms:
-                paired *= weights.diagonal()[:, None]
-            else:
-                paired = weights @ paired
+            paired = paired if is_even else weights @ paired
             side_by_side = paired.reshape(*paired.shape[:-2], -1)
             np.matmul(first.mT, side_by_side, out=out[..., some, :, :])
         return out.reshape(*out.shape[:-1], n_terms, width)
@@ -227,7 +227,9 @@ class ShortModel(Model):
         return block_products(next(grams), next(grams), terms, self.member)
 
     def variance_along(self, vectors: Array) -> Array:
-        return squared_norms((self.curves @ vectors).mT) / self.size
+        if self.width <= _KEPT_WIDTH:
+            return np.asarray(np.sum(vectors * (self.covariance @ vectors), axis=-2))
+        return squared_norms(vectors.mT @ self.curves.mT) / self.size
 
     def autocovariances(self, vectors: Array) -> tuple[Array, Array]:
         scores, lag = (self.calendar @ vectors).mT, self.settings.kernel.lags[0]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xfts._core.arrays import Array, inner, ratio, squared_norms
+from xfts._core.arrays import Array, ratio, squared_norms
 from xfts._core.modes.spectrum import Spectrum
 
 # The leading EOFs are damped to the variance of this one. Damping fewer leaves loud noise. Damping
@@ -40,8 +40,14 @@ class Whitening:
 
     def apply(self, vectors: Array, power: int = 1) -> Array:
         """Return ``W ** power`` times the vectors (..., coordinate, vector)."""
-        changes = (self.factors**power - 1)[..., None] * inner(self.eofs, vectors)
-        changed: Array = vectors + self.eofs @ changes
+        return self.of_curves(vectors.mT, power).mT
+
+    def of_curves(self, curves: Array, power: int = 1) -> Array:
+        """Return the curves (..., curve, coordinate) times ``W ** power``."""
+        changed: Array = (
+            curves @ self.eofs * (self.factors**power - 1)[..., None, :]
+        ) @ self.eofs.mT
+        changed += curves
         return changed
 
     def carry(self, modes: Array, power: int) -> Array:

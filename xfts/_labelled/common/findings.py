@@ -11,7 +11,7 @@ from xfts._core.modes.subspace import MOST_IMAGES
 from xfts._labelled.common.layout import Layout
 from xfts._labelled.common.notices import warn
 
-_AVERAGED = 8  # Points. Their mean has an eighth of white noise's variance, and keeps most modes.
+_AVERAGED = 7  # Points. Their mean has a seventh of white noise's variance, and keeps most modes.
 _CLOSE_ENOUGH = 0.01  # An eigenvalue's sampling error is larger in any real series.
 
 
@@ -88,7 +88,9 @@ def swamped(sizes: Mapping[Hashable, int], where: str = "") -> str:
     """Say that the noise blurs the modes of curves with these sizes along their dimensions."""
     window = max(round(_AVERAGED ** (1 / max(len(sizes), 1))), 2)
     windows = {dim: min(window, size // 2) for dim, size in sizes.items() if size >= 4}
-    example = f", as with .coarsen({windows}, boundary='trim').mean()" if windows else ""
+    named = ", ".join(f"{dim}={size}" for dim, size in windows.items())
+    named = named if all(str(dim).isidentifier() for dim in windows) else str(windows)
+    example = f", as with .coarsen({named}, boundary='trim').mean()" if windows else ""
     return (
         f"The noise has many dimensions and swamps the weakest mode{where}, so the dimension may "
         f"well be wrong. Average neighbouring points first{example}, or use a longer series. If "

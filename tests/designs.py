@@ -1,0 +1,98 @@
+"""Series with a known truth under real noise, for the tests and for the calibration studies.
+
+Real noise is real curves drawn with replacement. It is white in time, but has their steep spectrum
+and heavy tails. It has a mean variance of one, and every shape has a mean square of one.
+"""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.signal import lfilter
+
+import xfts
+from tests.samples import autoregression, cosines, real_data
+
+NOISES = ("load", "prices", "field")
+
+
+@cache
+def noise_and_shapes(name):
+    """Return centred real curves (time, point), and two smooth shapes on their points."""
+    if name == "field":
+        sea = (
+            xr.load_dataset(real_data("kaplan_sst.nc"))
+            .sst.stack(cell=["lat", "lon"])
+            .dropna("cell")
+        )
+        curves = sea.values.astype(float)
+        shapes = np.stack([np.cos(np.pi * (sea.lon + 180) / 110), np.sin(np.pi * sea.lat / 60)])
+    else:
+        file, variable = ("adelaide", "demand") if name == "load" else ("prices_de", "price")
+        curves = xr.load_dataset(real_data(f"{file}.nc"))[variable].fts.fold("D").values
+        shapes = cosines(curves.shape[1], 2)
+    curves = curves - curves.mean(axis=0)
+    return curves / curves.std(), shapes / np.linalg.norm(shapes, axis=1)[:, None] * shapes.shape[
+        1
+    ] ** 0.5
+
+
+def dated(values, step="D"):
+    times = pd.date_range("2001", periods=len(values), freq=step)
+    return xr.DataArray(values, {"time": times, "x": np.arange(values.shape[1])}, name="y")
+
+
+def modes(rng, n, roots, variances, shapes):
+    each = zip(roots, variances, shapes, strict=False)
+    return sum(np.outer(v**0.5 * autoregression(rng, n, root), shape) for root, v, shape in each)
+
+
+def under_real_noise(rng, name, n, roots=(0.7, 0.5), variances=(0.3, 0.1)):
+    curves, shapes = noise_and_shapes(name)
+    return rng.choice(curves, n) + modes(rng, n, roots, variances, shapes)
+
+
+def under_steep_noise(rng, n=365):
+    """Return two modes under simulated noise that is as steep and heavy-tailed as real noise."""
+    shapes = np.linalg.qr(cosines(24, 24).T + np.eye(24, k=1))[0].T * 24**0.5
+    shapes[0], sizes = 1, 1.5 / np.arange(1, 25) ** 1.5
+    noise = rng.standard_t(5, (n, 1)) * rng.normal(size=(n, 24)) * sizes @ shapes
+    return noise + modes(rng, n, (0.7, 0.5), (0.3, 0.1), cosines(24, 4)[2:])
+
+
+def overlap(found, truth):
+    """Return the mean squared cosine of the angles between two sets of shapes (shape, point)."""
+    bases = [np.linalg.qr(np.transpose(each))[0] for each in (found, truth)]
+    return np.mean(np.linalg.svd(bases[0].T @ bases[1], compute_uv=False) ** 2)
+
+
+def persistent(rng, n, root):
+    noise = xfts.datasets.simulate(n, 0, n_points=48, rng=rng).values
+    return noise + modes(rng, n, [root], [2.0], cosines(48, 1))
+
+
+def stormy_prices(rng, n):
+    """Return a stretch of real prices with random signs: white in time, but with its spells."""
+    curves = noise_and_shapes("prices")[0]
+    start = rng.integers(len(curves) - n)
+    return curves[start : start + n] * rng.choice([-1, 1], size=(n, 1))
+
+
+THREE_VARIANCES = np.array([1.0, 0.3, 0.1])
+
+
+def three_modes(rng, n, root):
+    """Return curves of three modes under white noise, and those modes' true strengths."""
+    values = modes(rng, n, [root] * 3, THREE_VARIANCES, cosines(24, 3))
+    return values + rng.normal(0, 0.3, values.shape), THREE_VARIANCES / np.linalg.norm(
+        THREE_VARIANCES
+    )
+
+
+def wave(rng, n, period, decay_time, wavenumber=1, size=24):
+    """Return a wave of unit variance that travels towards higher x, if the wavenumber is positive."""
+    root = np.exp(-1 / decay_time + 2j * np.pi / period)
+    shocks = rng.normal(size=(n + 500, 2)) @ [1, 1j] * np.sqrt(1 - abs(root) ** 2)
+    turning = lfilter([1], [1, -root], shocks)[500:]
+    return np.outer(turning, np.exp(-2j * np.pi * wavenumber * np.arange(size) / size)).real

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from tests.samples import planted
+from tests.samples import SMALL_LIMITS, planted
 
 matplotlib.use("agg")
 settings.register_profile(
@@ -30,3 +30,9 @@ def _one_blas_thread():
 @pytest.fixture
 def curves():
     return planted()
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    for name, size in SMALL_LIMITS.items():
+        monkeypatch.setattr(name, size)

@@ -27,7 +27,19 @@ CALLS = {
     "aggregate": lambda c, **o: c.fts.aggregate([0.5, 0.3], time=o.get("time")),
     "forecast": lambda c, **o: c.fts.forecast(3, rng=0, **o),
     "acf": lambda c, **o: c.fts.acf(4, rng=0, **o),
-    "change_point": lambda c, **o: c.fts.change_point(rng=0, **o).drop_vars("change_time"),
+    "change_point": lambda c, **o: c.fts.change_point(rng=0, **o).drop_vars(
+        ["change_time", "change_end"]
+    ),
+}
+# Size limits under which small arrays take the routes that archives take.
+SMALL_LIMITS = {
+    "xfts._chunked.plan.TILE_VALUES": 2**12,
+    "xfts._chunked.plan.SHORT_CURVES": 128,
+    "xfts._chunked.plan.STRETCH_CURVES": 100,
+    "xfts._chunked.plan.REGION_POINTS": 64,
+    "xfts._chunked.plan.SKETCH_RANK": 12,
+    "xfts._chunked.plan.MOMENT_VALUES": 2**15,
+    "xfts._chunked.engine.reading.KEEP_BYTES": 0,
 }
 # A cluster that listens on this machine alone, and on no fixed port.
 LOCAL = {

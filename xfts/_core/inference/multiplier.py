@@ -69,11 +69,10 @@ class Multiplier:
         of_earlier, of_later, of_both = (each[chosen] for each in parts)
         constants = [self._constant(variances, d0)[chosen] for variances in self._variances]
         earlier, later = (_beside(c[..., None], np.tile(signs, (*c.shape, 1))) for c in constants)
-        earlier, later = earlier[..., None, :, None, None], later[..., None, None, None, :]
-
-        form: Array = whole + _weighted_gram(of_earlier[..., :count, :, :], earlier)
-        form += _weighted_gram(of_later[..., :count, :, :], later.swapaxes(-1, -3))
-        form += _weighted_gram(of_both[..., :count, :, :count], earlier * later)
+        form: Array = whole + np.einsum("...f,...fgh->...gh", earlier, of_earlier[..., :count, :, :])
+        form += np.einsum("...f,...fgh->...gh", later, of_later[..., :count, :, :])
+        weights = earlier[..., None, :, None, None] * later[..., None, None, None, :]
+        form += _weighted_gram(of_both[..., :count, :, :count], weights)
         if unblur or (_trace(form) >= _CANCELLED * _trace(whole)).all():
             return form
         # The modes hold nearly everything, so project them off first.
@@ -94,21 +93,19 @@ class Multiplier:
         return kept[count]
 
     def _parts_of(self, earlier: Array, later: Array) -> tuple[Array, Array, Array]:
-        """Return the blocks' parts (..., block, feature, term, other), with the constant first.
+        """Return what the features add to ``H``, with the constant as the first feature.
 
-        They pair the earlier features with the later curves, the later features with the earlier
-        curves, and the features with each other.
+        The earlier features paired with the later curves give one matrix each, as (..., feature,
+        block, block), and so do the later features with the earlier curves. The features paired
+        with each other stay as the blocks' parts (..., block, feature, term, feature).
         """
         model, terms, shifts = self._model, self._terms, self._shifts
         ones = np.broadcast_to(model.ones, (*earlier.shape[:-1], 1))
         earlier, later = _beside(ones, earlier), _beside(ones, later)
-        of_later = model.block_parts(terms, shifts, model.centred, later).swapaxes(-1, -3)
         of_earlier = model.block_parts(terms, shifts, earlier, model.centred)
-        return (
-            of_earlier,
-            np.ascontiguousarray(of_later),
-            model.block_parts(terms, shifts, earlier, later),
-        )
+        of_later = model.block_parts(terms, shifts, model.centred, later).swapaxes(-1, -3)
+        of_both = model.block_parts(terms, shifts, earlier, later)
+        return _gram_of_each(of_earlier), _gram_of_each(of_later), of_both
 
     def _constant(self, variances: Array, d0: int) -> Array:
         """Return the constant's square, for the residuals of ``d0`` modes with these variances."""
@@ -122,6 +119,12 @@ def _beside(first: Array, second: Array) -> Array:
 
 def _trace(forms: Array) -> Array:
     return np.asarray(np.einsum("...ii", forms))
+
+
+def _gram_of_each(parts: Array) -> Array:
+    """Map parts (..., block, a, term, b) to their inner products (..., a, block, block)."""
+    flat = parts.reshape(*parts.shape[:-2], -1).swapaxes(-2, -3)
+    return np.asarray(flat @ flat.mT)
 
 
 def _weighted_gram(parts: Array, weights: Array) -> Array:

@@ -147,11 +147,9 @@ def calls(draw, names=(*ON_SERIES, *ON_SERIES, *OTHERS, *AFTER_A_FIT, *AFTER_WAV
     layout["dim"] = ("lat", "lon") if is_field else "x"
     if draw(st.booleans()):
         layout["weights"] = "area" if is_field else curves.x.copy()
-    lags, label = (
-        [1, 2, 12, [2, 3], [1, 7]],
-        lambda row: (
-            curves.time.values[row] if "time" not in curves.indexes else curves.indexes["time"][row]
-        ),
+    lags = [1, 2, 12, [2, 3], [1, 7]]
+    label = lambda row: (
+        curves.time.values[row] if "time" not in curves.indexes else curves.indexes["time"][row]
     )
     pool = ["site"] * ("site" in curves.dims)
 

@@ -183,10 +183,8 @@ def test_units_an_offset_and_the_order_of_the_points_change_only_what_they_must(
 ):
     curves, dim = call.curves.astype(float), "lon" if "lon" in call.curves.dims else "x"
     options = {k: v for k, v in call.options.items() if k != "limits"}
-    call, order = (
-        replace(call, options=options),
-        np.random.default_rng(0).permutation(curves.sizes[dim]),
-    )
+    call = replace(call, options=options)
+    order = np.random.default_rng(0).permutation(curves.sizes[dim])
     expected = outcome(lambda: call.on(curves))
     found = outcome(lambda: call.on((factor * (curves - offset)).isel({dim: order})))
     assert (found is None) == (expected is None)

@@ -151,7 +151,8 @@ class Analysis:
         table, groups = self.table(plan), self._groups(data, inputs, plan)
         check_graph(2 * len(groups) * len(table), _FEWER_SERIES)
         members, shared = slices(groups), run.share("plan", plan)
-        own_weights, own_inputs = cut(run, weights, (groups,)), _by_group(run, inputs, groups)
+        own_weights = cut(run, weights, (groups,))
+        own_inputs = _by_group(run, inputs, groups)
 
         def visit(tile: Ref[Array], at: Index) -> Ref[Variables]:
             own = own_weights[at[0]].result, streams[members[at[0]]], own_inputs[at[0]]
@@ -199,7 +200,10 @@ class Analysis:
         plan: Plan,
     ) -> dict[str, Blocks]:
         """Analyse each series in steps of its own."""
-        table, each, blocks, pieces = self.table(plan), (1,) * len(data), {}, {}
+        table = self.table(plan)
+        each = (1,) * len(data)
+        blocks = {}
+        pieces = {}
         for name, variable in table.items():
             chunks: list[Index] = [(size,) for size in variable.shape]
             if variable.part in self.by_stretch:
@@ -234,7 +238,8 @@ def _by_group(run: Runner, inputs: Sequence[Data], groups: Index) -> list[list[A
 
 def _is_light(plan: Plan) -> bool:
     """Whether one series' work is too small, or too serial, to gain from a graph."""
-    bootstrap, values = plan.settings.bootstrap, plan.n_rows * plan.grid.size
+    bootstrap = plan.settings.bootstrap
+    values = plan.n_rows * plan.grid.size
     refits = bootstrap is not None and bootstrap.always_refits
     if values > _SMALL_VALUES and not refits:  # Large products, which BLAS spreads over the cores.
         return values <= 2 * plans.TILE_VALUES or (plan.short and plan.grid.size <= 2 * plan.length)

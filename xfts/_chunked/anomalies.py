@@ -28,7 +28,8 @@ def remove_terms(data: Data, design: Design) -> Data:
     if not is_lazy(data):
         require_memory(2 * math.prod(data.shape), "its result", "Use .chunk().", lazy=False)
     run = Graph("anomalies", data, plan.fields_of(design)) if is_lazy(data) else Runner()
-    source, shared = Source(data, (*chunks, columns)), run.share("design", design).result
+    source = Source(data, (*chunks, columns))
+    shared = run.share("design", design).result
     sampled = spread_sample(size, min(_SAMPLED_POINTS, max(2 * most // n_rows, 1)))
 
     def at_once(tile: Ref[Array], _: Index) -> Ref[Array]:
@@ -65,7 +66,8 @@ def _in_passes(
         own = shared, heights[at[0]].result, rows[at[1]]
         return run.on_tile("regression", _sums, tile.result, *own)
 
-    parts, fits = source.scan(run, add_up, after=run.all_of(heights)), {}
+    parts = source.scan(run, add_up, after=run.all_of(heights))
+    fits = {}
     for one, column in np.ndindex(len(series), len(columns)):
         sums = run.total("regression-sum", [parts[one, row, column] for row in range(len(rows))])
         fits[one, column] = run.call("regression", _solve, sums.result, shared, heights[one].result)

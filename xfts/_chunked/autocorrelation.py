@@ -25,7 +25,8 @@ def _table(plan: Plan) -> dict[str, Variable]:
 def _steps(tiles: Tiles) -> Parts:
     run, space = tiles.run, make_space(tiles, None)
     model = space.model(BLOCKS if space.keeps_blocks else 1)
-    variance, tested = space.variance(model).result, space.narrowed(model)[1].result
+    variance = space.variance(model).result
+    tested = space.narrowed(model)[1].result
     own = tiles.series.result, tiles.shared_plan.result, tiles.stream
     return {
         "test": [run.call("acf", _test, model.result, tested, variance, *own)],
@@ -36,7 +37,8 @@ def _steps(tiles: Tiles) -> Parts:
 def _test(
     model: Model, tested: Model, variance: Array, series: Series, plan: Plan, stream: int
 ) -> Variables:
-    length, removable = _length(series.survey.present, plan), candidates_of(series, plan)
+    length = _length(series.survey.present, plan)
+    removable = candidates_of(series, plan)
     return autocorrelations(model, tested, variance, length, removable, np.array([stream]))
 
 
@@ -48,7 +50,8 @@ def _of_stack(stack: Stack) -> Variables:
 
 def _length(present: Array, plan: Plan) -> int:
     """Return the steps from the first present curve to the last; in a pool, within the runs."""
-    positions, runs = plan.whole.positions(present), plan.settings.runs
+    positions = plan.whole.positions(present)
+    runs = plan.settings.runs
     return int(np.ptp(positions if runs is None else positions % runs.period)) + 1
 
 

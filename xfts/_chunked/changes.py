@@ -28,7 +28,9 @@ def _table(plan: Plan) -> dict[str, Variable]:
 
 
 def _steps(tiles: Tiles) -> Parts:
-    run, series, space = tiles.run, tiles.series.result, make_space(tiles, None)
+    run = tiles.run
+    series = tiles.series.result
+    space = make_space(tiles, None)
     model = space.model()
     variance = space.variance(model).result
     if tiles.plan.route is Route.SUBSPACE:
@@ -112,7 +114,8 @@ def _test(
 ) -> Variables:
     """Test each series' components (series, curve, component), which have the same calendar."""
     assert plan.settings.bootstrap is not None
-    rows, positions = np.flatnonzero(present), plan.whole.positions(present)
+    rows = np.flatnonzero(present)
+    positions = plan.whole.positions(present)
     findings = removable.find(components) if removable else [None] * len(components)
     searches = {
         each: Search(

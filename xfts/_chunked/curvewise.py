@@ -32,10 +32,8 @@ class Curves:
         n_series, n_rows, size = data.shape
         curves = max(plan.TILE_VALUES // max(size, width), 1)
         # Outliers are found within a tile, so a series' rows are cut by its shape alone.
-        self._groups, self._rows = (
-            even_chunks(n_series, curves // n_rows),
-            even_chunks(n_rows, curves),
-        )
+        self._groups = even_chunks(n_series, curves // n_rows)
+        self._rows = even_chunks(n_rows, curves)
         self._data, self._again = data, again
         self._source = Source(data, (self._groups, self._rows, (size,)), again=again)
         self._graph: Graph | None = None
@@ -45,10 +43,8 @@ class Curves:
 
         They all depend on the checks, so that no lazy result that uses one can skip those.
         """
-        run, size = (
-            self._runner("survey", Survey.of, [weights], checks, keep_mask),
-            weights.shape[1],
-        )
+        run = self._runner("survey", Survey.of, [weights], checks, keep_mask)
+        size = weights.shape[1]
         by_group = cut(run, weights, (self._groups,))
         surveys = survey_pass(run, self._source, by_group, checks.outliers, keep_mask=keep_mask)
         found = [run.call("count-holes", _surveyed, each.result, checks) for each in surveys]

@@ -31,7 +31,8 @@ def _steps(tiles: Tiles) -> Parts:
     in_blocks = space.keeps_blocks and (bootstrap is not None or settings.standard_errors)
     tested = model = space.model(BLOCKS if in_blocks else 1)
     shown = run.call("whiten", Model.shown, model.result) if settings.whiten else model
-    on_points, variance = space.on_points(shown), space.variance(model).result
+    on_points = space.on_points(shown)
+    variance = space.variance(model).result
     errors, survey = space.errors(shown).result, tiles.survey.result
     parts = {
         "spectrum": run.call("eigenvalues", variables.spectrum, shown.result, errors),
@@ -89,9 +90,12 @@ def _stack_size(plan: Plan) -> int:
 
 
 def _of_stack(stack: stacks.Stack) -> Variables:
-    model, survey, settings = stack.model(), stack.survey, stack.plan.settings
+    model = stack.model()
+    survey = stack.survey
+    settings = stack.plan.settings
     shown = model.shown()
-    own, vectors = shares(shown, model.variance), shown.spectrum.vectors
+    own = shares(shown, model.variance)
+    vectors = shown.spectrum.vectors
     found = own | variables.spectrum(shown, shown.spectrum.errors)
     found |= variables.variance_kept(model, model.variance)
     found |= variables.functions(OnPoints(model.mean, vectors), survey)

@@ -79,8 +79,11 @@ def _check(plan: Plan, n_series: int, lazy: bool) -> None:
 
 
 def _of_stack(stack: Stack) -> Variables:
-    plan, task, rule = stack.plan, _task(stack.plan), stack.plan.checks.outliers
-    rows, weights = plan.whole.positions(np.ones(plan.n_rows, bool)), stack.survey.screen
+    plan = stack.plan
+    task = _task(stack.plan)
+    rule = stack.plan.checks.outliers
+    rows = plan.whole.positions(np.ones(plan.n_rows, bool))
+    weights = stack.survey.screen
     raw = [_raw(*each, plan) for each in zip(stack.data, weights, strict=True)]
     flaws = [_input_flaws([each[i] for each in stack.inputs], plan) for i in range(len(raw))]
     tell = draw_bar if task.progress else None
@@ -122,7 +125,8 @@ def _input_flaws(known: list[Array], plan: Plan) -> Array:
 
 def _on_points(values: Array, raw: Array, weights: Array, task: Task) -> Variables:
     """Name what ``spread`` gave. A backtest adds what happened, and the sums of its scores."""
-    values, n_levels = scores.by_target(values, task), len(task.levels)
+    values = scores.by_target(values, task)
+    n_levels = len(task.levels)
     found = dict(zip(BAND, values, strict=False))
     found |= {"quantiles": values[3 : 3 + n_levels], "scenarios": values[3 + n_levels :]}
     if task.targets is not None:
@@ -176,7 +180,8 @@ def _sampled(series: Series) -> Array:
 
 
 def _gram_and_sample(tile: Array, region: Grid, series: Series) -> tuple[Array, Array]:
-    curves, points = _cleaned(tile, region, series), _sampled(series) - region.start
+    curves = _cleaned(tile, region, series)
+    points = _sampled(series) - region.start
     return gram(curves), curves[:, points[(points >= 0) & (points < region.size)]]
 
 
@@ -193,13 +198,14 @@ def _unweighted(curves: Array, points: Array, series: Series, plan: Plan) -> Arr
 
 
 def _in_span(both: tuple[Array, Array], series: Series, known: list[Array], plan: Plan) -> _InSpan:
-    task, rule, basis = _task(plan), plan.checks.outliers, Basis.of_gram(both[0])
-    flaws, specs = (
-        _input_flaws([each[0] for each in known], plan),
-        zip(task.inputs, known, strict=True),
-    )
+    task = _task(plan)
+    rule = plan.checks.outliers
+    basis = Basis.of_gram(both[0])
+    flaws = _input_flaws([each[0] for each in known], plan)
+    specs = zip(task.inputs, known, strict=True)
     ready = [inputs.prepared(spec, each[0], task.origins[-1], rule) for spec, each in specs]
-    present, points = plan.whole.positions(series.survey.present), _sampled(series)
+    present = plan.whole.positions(series.survey.present)
+    points = _sampled(series)
     track = outlook.run_in_span(basis, present, plan.length, ready, task)
     sample = Record(
         _unweighted(both[1].copy(), points, series, plan), track, 0, task, basis.weights
@@ -212,7 +218,8 @@ def _on_region(
     tile: Array, region: Grid, in_span: _InSpan, series: Series, plan: Plan, stream: int
 ) -> Variables:
     task, survey = _task(plan), series.survey
-    weights, raw = survey.weights[region.points], _raw(tile[0], survey.screen[region.points], plan)
+    weights = survey.weights[region.points]
+    raw = _raw(tile[0], survey.screen[region.points], plan)
     shape = 3 + len(task.levels) + task.n_scenarios, *in_span.track.horizons.shape, region.size
     values, points = np.full(shape, np.nan), np.flatnonzero(weights)
     if points.size:

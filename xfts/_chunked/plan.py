@@ -233,7 +233,8 @@ class Plan:
 
     def batches(self, bootstrap: Bootstrap) -> list[range]:
         """Return the replicates of each task."""
-        everything, size = range(bootstrap.n_resamples), self.batch_size(bootstrap)
+        everything = range(bootstrap.n_resamples)
+        size = self.batch_size(bootstrap)
         return [everything[start : start + size] for start in everything[::size]]
 
     @property

@@ -70,8 +70,11 @@ class _InOneTask:
     """Replicates that need only what the model holds."""
 
     def __init__(self, tested: Tested) -> None:
-        self._run, self._batches = tested.space.run, tested.space.plan.batches(tested.bootstrap)
-        model, noise, coordinates = tested.model.result, tested.noise.result, _coordinates(tested)
+        self._run = tested.space.run
+        self._batches = tested.space.plan.batches(tested.bootstrap)
+        model = tested.model.result
+        noise = tested.noise.result
+        coordinates = _coordinates(tested)
         plan, series = tested.space.tiles.shared_plan, tested.space.series.result
         removable = self._run.call("find-anomalies", candidates_of, series, plan.result)
         allowance = self._run.call("find-anomalies", Allowance.of, model, removable.result)
@@ -99,7 +102,8 @@ class _WithPasses:
         self._space, self._model, self._bootstrap = tested.space, tested.model, tested.bootstrap
 
     def trial(self, stream: Ref[Stream]) -> Ref[Trial]:
-        batches, model = self._space.plan.batches(self._bootstrap), self._model.result
+        batches = self._space.plan.batches(self._bootstrap)
+        model = self._model.result
         samples = results([self._sample(stream, batch) for batch in batches])
         return self._space.run.call("pvalue", _judge_eigenvalue, model, stream.result, samples)
 
@@ -112,7 +116,9 @@ class _ByStretch(_WithPasses):
 
     def __init__(self, tested: Tested) -> None:
         super().__init__(tested)
-        run, model, coordinates = tested.space.run, tested.model.result, _coordinates(tested).result
+        run = tested.space.run
+        model = tested.model.result
+        coordinates = _coordinates(tested).result
         self._resampler = run.call(
             "prepare-tests", _resampler, coordinates, model, tested.bootstrap
         )
@@ -168,7 +174,8 @@ class _ByRegion(_WithPasses):
             )
 
         (parts,) = space.tiles.scan(visit, None, run.all_of([stream, self._scores, *self._modes]))
-        grams, model = run.total("replicates-sum", parts).result, self._model.result
+        grams = run.total("replicates-sum", parts).result
+        model = self._model.result
         series, (stretch,) = space.series.result, space.plan.stretches
         return run.call(
             "replicate-eigenvalues", _from_grams, grams, model, series, stretch, stream.result
@@ -228,7 +235,8 @@ def _stretch_sums(
     stream: Stream,
     batch: range,
 ) -> LagSums:
-    stream, lags = replace(stream, stretch=stretch.index), series.settings.kernel.lags
+    stream = replace(stream, stretch=stretch.index)
+    lags = series.settings.kernel.lags
     return resampler.lag_sums(curves - centre, series.times(stretch), lags, stream, batch)
 
 
@@ -250,9 +258,11 @@ def _region_grams(
     modes: Array,
     stream: Stream,
 ) -> Array:
-    coordinates, bootstrap = InCoefficients(_transform(series, region)), series.settings.bootstrap
+    coordinates = InCoefficients(_transform(series, region))
+    bootstrap = series.settings.bootstrap
     assert bootstrap is not None
-    resampler, d0 = coordinates.resampler(None, modes, bootstrap), stream.d0
+    resampler = coordinates.resampler(None, modes, bootstrap)
+    d0 = stream.d0
     null_fit = NullFit.of(resampler.encode(curves), scores[:, :d0], resampler.modes[:d0])
     return resampler.grams(null_fit, region.start, stream, batch)
 
@@ -260,5 +270,6 @@ def _region_grams(
 def _from_grams(
     grams: Array, model: Model, series: Series, stretch: Stretch, stream: Stream
 ) -> Array:
-    terms, positions = model.lag_sets[-1], stretch.positions(series.survey.present)
+    terms = model.lag_sets[-1]
+    positions = stretch.positions(series.survey.present)
     return np.array([gram_eigenvalue(gram, terms, positions, stream.d0) for gram in grams])

@@ -62,7 +62,8 @@ class Tiles:
         inputs: list[Array],
     ) -> None:
         self.run, self.plan, self.stream, self.inputs = run, plan, stream, inputs
-        self.source, self.shared_plan = Source(data, ((1,), *plan.chunks)), run.share("plan", plan)
+        self.source = Source(data, ((1,), *plan.chunks))
+        self.shared_plan = run.share("plan", plan)
         (surveys,) = survey_pass(run, self.source, [weights], plan.checks.outliers)
         self.survey = run.call("select", _only, surveys.result)
         self.holes = run.call("count-holes", survey_variables, self.survey.result, plan.checks)
@@ -120,7 +121,8 @@ def admitted(present: Array, plan: Plan) -> int | None:
 
     Otherwise one of many series gets None, and a single series an error.
     """
-    kernel, positions = plan.settings.kernel, plan.whole.positions(present)
+    kernel = plan.settings.kernel
+    positions = plan.whole.positions(present)
     calendar = np.zeros(positions.max(initial=0) + 1 + kernel.padding, dtype=bool)
     calendar[positions] = True
     counts = kernel.count_pairs(calendar)[: 1 if plan.settings.spare_lags else None]

@@ -50,11 +50,13 @@ def survey_pass(
         corner, own = (stretches[at[1]].start, regions[at[2]].start), by_region[at[0]][at[2]]
         return run.on_tile("survey", Counts.of, tile.result, own.result, rule, corner)
 
-    found, surveys = source.scan(run, count, after=run.all_of(chain(*by_region))), []
+    found = source.scan(run, count, after=run.all_of(chain(*by_region)))
+    surveys = []
     for group in range(len(groups)):
         rows = [[found[group, s, r] for r in range(len(regions))] for s in range(len(stretches))]
         joined = [run.call("survey-join", Counts.beside, results(row)) for row in rows]
-        counts, own = run.combine("survey-join", Counts.below, joined), checked[group]
+        counts = run.combine("survey-join", Counts.below, joined)
+        own = checked[group]
         surveys.append(
             run.call("survey-join", Survey.of, counts.result, own.result, rule, keep_mask=keep_mask)
         )

@@ -31,7 +31,8 @@ def run_tests(
     replicates = make_replicates(Tested(narrow, bootstrap, tested, noise, on_points))
     trials: list[Ref[Trial]] = []
     for d0 in range(settings.n_modes):
-        stream, previous = Stream(bootstrap.seed, space.tiles.stream, d0), results(trials[-1:])
+        stream = Stream(bootstrap.seed, space.tiles.stream, d0)
+        previous = results(trials[-1:])
         proceed = run.call("proceed", _proceed, stream, bootstrap.alpha, rank.result, previous)
         if proceed.skipped:
             break

@@ -24,7 +24,8 @@ def single_blas_thread() -> Iterator[None]:
     global _holders
     with _lock:
         if _holders == 0 and _threaded():
-            keeper, limit = _process_limit.enter_context(ThreadPoolExecutor(1)), ExitStack()
+            keeper = _process_limit.enter_context(ThreadPoolExecutor(1))
+            limit = ExitStack()
             keeper.submit(limit.enter_context, _limit_from_this_thread()).result()
             _process_limit.callback(lambda: keeper.submit(limit.close).result())
         _holders += 1

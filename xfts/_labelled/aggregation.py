@@ -21,11 +21,14 @@ from xfts._labelled.common.values import readable, subject_of
 def aggregate(curves: xr.DataArray, window: Window, time: Hashable | None) -> xr.DataArray:
     """Return ``sum_s window[s] Y[t - s]`` for each ``t`` that has a whole window."""
     curves = readable(curves)
-    weights, time = check_window("window", window), find_time(curves, time)
+    weights = check_window("window", window)
+    time = find_time(curves, time)
     layout = Layout(curves, (), (time,), ())
     if (np.diff(order := layout.order(time)) < 0).any():
         curves = curves.isel({time: order})
-    size, back, steps = curves.sizes[time], weights.size - 1, layout.positions
+    size = curves.sizes[time]
+    back = weights.size - 1
+    steps = layout.positions
     whole = np.flatnonzero(steps[back:] - steps[: max(size - back, 0)] == back)
     if not whole.size:
         raise ValueError(
@@ -38,7 +41,8 @@ def aggregate(curves: xr.DataArray, window: Window, time: Hashable | None) -> xr
     total = sum(parts, start=next(parts))
     labels = curves.isel({time: slice(back, None)})
     if whole.size < size - back:
-        total, labels = total.isel({time: whole}), labels.isel({time: whole})
+        total = total.isel({time: whole})
+        labels = labels.isel({time: whole})
     attrs = description(curves.attrs) | {"xfts_format": FORMAT}
     attrs[WINDOW_LENGTH] = int(curves.attrs.get(WINDOW_LENGTH, 1)) + back
     coords = savable_coords(labels, curves.dims)

@@ -41,7 +41,8 @@ def backtest(curves: xr.DataArray, start: Any, options: Options) -> xr.Dataset:
     made = make(curves, whole, options, first)
 
     shown = Layout(scored, whole.series, (time,), whole.curve, is_series=False)
-    variables, attrs = made.on_points(shown, ("horizon",), (time,)), description(curves.attrs)
+    variables = made.on_points(shown, ("horizon",), (time,))
+    attrs = description(curves.attrs)
     groups = whole.series, (time,), whole.curve
     variables["observed"] = shown.unpack(made.found["observed"], *groups, attrs=attrs)
     for name, long_name in _SCORES.items():
@@ -61,7 +62,8 @@ def backtest(curves: xr.DataArray, start: Any, options: Options) -> xr.Dataset:
 
 
 def _first_row(layout: Layout, start: Any) -> int:
-    chosen, size = layout.rows_in(slice(start, None), "start"), layout.size(layout.time)
+    chosen = layout.rows_in(slice(start, None), "start")
+    size = layout.size(layout.time)
     if not chosen.size or chosen[0] < _FEWEST_CURVES:
         ends = (
             layout.describe(layout.time, at) for at in (min(_FEWEST_CURVES, size - 1), size - 1)

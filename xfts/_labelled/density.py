@@ -85,5 +85,6 @@ def to_density(roots: xr.DataArray, dim: Hashable) -> xr.DataArray:
     square = roots.astype(np.float64) ** 2
     mass = square.sortby(dim).integrate(dim)
     density = (square / mass.where(mass > 0)).transpose(*roots.dims)
-    coords, attrs = savable_coords(roots, roots.dims), {"long_name": "density"}
+    coords = savable_coords(roots, roots.dims)
+    attrs = {"long_name": "density"}
     return xr.DataArray(regular_chunks(density.data), coords, roots.dims, "density", attrs)

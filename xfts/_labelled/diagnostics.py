@@ -78,7 +78,8 @@ def change_point(curves: xr.DataArray, request: Request, rng: Seed) -> xr.Datase
     plan = make_plan(plain, layout, replace(request, lags=1, test=test))
     found = run(CHANGE_POINT, curves, layout, replace(plan, cycles=plan.cycles or {}), request)
 
-    coords, variables = layout.coords(curves.dims), labelled(found, _CHANGE, layout)
+    coords = layout.coords(curves.dims)
+    variables = labelled(found, _CHANGE, layout)
     if units := description(curves.attrs).get("units"):
         variables["shift"].attrs["units"] = units
     labels, times = _time_labels(coords, layout), {}

@@ -50,7 +50,8 @@ def fold(
         )
     table = _table(dates, period, closed, subject_of(series), time)
     rest = tuple(name for name in series.dims if name != time)
-    data, slots = series.variable.transpose(*rest, time).data, table.slots
+    data = series.variable.transpose(*rest, time).data
+    slots = table.slots
     if slots[0] < 0 or (np.diff(slots) < 0).any():
         order = np.argsort(slots, kind="stable")[np.count_nonzero(slots < 0) :]
         data, slots = data[..., order], slots[order]
@@ -99,11 +100,9 @@ def _table(dates: Any, period: str, closed: str, subject: str, time: Hashable) -
     table = Stamps(
         dates, sampling, frequency, right, f"period={period!r} cannot be filled: {subject}"
     ).table()
-    first, last, width = (
-        table.slots[stamps.argmin()],
-        table.slots[stamps.argmax()],
-        table.positions.size,
-    )
+    first = table.slots[stamps.argmin()]
+    last = table.slots[stamps.argmax()]
+    width = table.positions.size
     on_the_edge = abs(ticks(table.starts)[-1] - ticks(dates).max()) < sampling.step / 4
     if closed is LEFT and on_the_edge and first == 1 and last % width == 0:
         warn(

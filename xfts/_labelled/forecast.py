@@ -38,11 +38,9 @@ _MOST_ROWS = 8 * SHORT_CURVES  # or than this.
 _LABEL_VALUES = 128  # What a step's label and calendar take, in the size of a value.
 _CHOICES: Table = {"n_modes": ((), "modes used"), "order": ((), "lags used")} | COUNTS
 # What only the summary reads.
-RECENT_ERRORS, INPUT_WEIGHT, INPUT_OUTLIERS = (
-    "xfts_recent_errors",
-    "xfts_input_weight",
-    "xfts_input_outliers",
-)
+RECENT_ERRORS = "xfts_recent_errors"
+INPUT_WEIGHT = "xfts_input_weight"
+INPUT_OUTLIERS = "xfts_input_outliers"
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,8 @@ def make(curves: xr.DataArray, whole: Layout, options: Options, first: int | Non
     """Forecast what follows the curves; or given the ``first``, each sorted curve from it on."""
     steps, (time,) = whole_number("steps", options.steps), whole.time
     n_scenarios = whole_number("n_scenarios", options.n_scenarios, 0)
-    levels, update = arguments.check_levels(options.quantiles), bool(options.update)
+    levels = arguments.check_levels(options.quantiles)
+    update = bool(options.update)
     lazy = bool(curves.chunks or getattr(options.inputs, "chunks", None))
     each = (
         (3 + len(levels) + n_scenarios)
@@ -122,12 +121,14 @@ def make(curves: xr.DataArray, whole: Layout, options: Options, first: int | Non
         layout = replace(whole, obj=curves)
     n_rows = int(origins[0] + steps if first is None else positions[-1] + 1) - offset
 
-    request, default_lags = options, options.lags is None and WINDOW_LENGTH not in curves.attrs
+    request = options
+    default_lags = options.lags is None and WINDOW_LENGTH not in curves.attrs
     if default_lags:
         n_lags = min(DEFAULT_LAGS, max(curves.sizes[time] // CURVES_PER_LAG, 1))
         request = replace(options, lags=arguments.Default(n_lags))
     plan = make_plan(curves, layout, request, lazy=lazy)
-    labels, period = _row_labels(layout, whole, n_rows), period_of(whole.dates, whole.step)
+    labels = _row_labels(layout, whole, n_rows)
+    period = period_of(whole.dates, whole.step)
     needed = (origins[0] + np.arange(steps) if targets is None else targets) - offset
     rows = Rows(layout, labels, offset, n_rows, steps, needed, is_backtest=first is not None)
     inputs = lined_up(options.inputs, rows)
@@ -198,13 +199,12 @@ def _report_inputs(found: dict[str, Any], inputs: tuple[Input, ...], rows: Rows,
     for index, spec in enumerate(inputs):
         if not has_forecast.any() or (index and spec.name == inputs[index - 1].name):
             continue
-        flaws, subject = (
-            Flaws(*found["input_flaws"][has_forecast, index].T),
-            f"The input {spec.name!r}",
-        )
+        flaws = Flaws(*found["input_flaws"][has_forecast, index].T)
+        subject = f"The input {spec.name!r}"
         if (count := int(np.sum(flaws.n_outliers))) and rule != "mask":
             worst = np.argmax(flaws.n_outliers)
-            value, row = np.take(flaws.value, worst), int(np.take(flaws.row, worst))
+            value = np.take(flaws.value, worst)
+            row = int(np.take(flaws.row, worst))
             message = (
                 f"{subject} has {counted(count, 'outlier')}, far from all its other values, as a "
                 f"fill value or a change of units would be. The first is {value:.6g}, at "
@@ -230,13 +230,16 @@ def _report_inputs(found: dict[str, Any], inputs: tuple[Input, ...], rows: Rows,
 def _unused_rows(positions: Array, origins: Array, size: int) -> Array:
     """Return how many curves are too old to matter. The cut moves only once in a long while."""
     most = int(np.clip(_ENOUGH_VALUES // size, SHORT_CURVES, _MOST_ROWS))
-    stride, last = most // 4, positions[np.searchsorted(positions, origins) - 1]
+    stride = most // 4
+    last = positions[np.searchsorted(positions, origins) - 1]
     return np.searchsorted(positions, np.ceil((last + 1 - most).clip(min=0) / stride) * stride)
 
 
 def _row_labels(layout: Layout, full: Layout, n_rows: int) -> Any:
     """Return the labels of the calendar's rows and of those that follow."""
-    own, after, positions = layout.labels(layout.time[0]), full.calendar.after, layout.positions
+    own = layout.labels(layout.time[0])
+    after = full.calendar.after
+    positions = layout.positions
     if own is None or after is None:
         return None
     labels = np.full(n_rows, None, dtype=object)

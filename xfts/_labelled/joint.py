@@ -109,10 +109,8 @@ def _layouts(
         curve = tuple(dict.fromkeys([*curves[name], *(d for d in array.dims if d in of_curves)]))
         array = array.expand_dims({d: n for d, n in series.items() if d not in array.dims})
         array = array.assign_coords({d: dataset[d] for d in series if d in dataset.coords})
-        apart, curve = (
-            tuple(d for d in series if d not in pool),
-            tuple(d for d in curve if d != time),
-        )
+        apart = tuple(d for d in series if d not in pool)
+        curve = tuple(d for d in curve if d != time)
         layouts[name] = Layout(array, apart, (time,), curve, pool=pool)
     return layouts, record
 
@@ -141,8 +139,10 @@ def _stacked(parts: list[_Member], request: Request) -> tuple[xr.DataArray, xr.D
         np.concatenate([getattr(part, name) for part in parts], axis=-1)
         for name in ("data", "weights", "mean")
     )
-    boxes, size = [(part.layout.grid, part.points) for part in parts], data.shape[-1]
-    tiles, mend = Curves(data, again=request.standardize), partial(_mended, request.outliers, boxes)
+    boxes = [(part.layout.grid, part.points) for part in parts]
+    size = data.shape[-1]
+    tiles = Curves(data, again=request.standardize)
+    mend = partial(_mended, request.outliers, boxes)
     scales: Data = np.ones((len(data), len(parts)))
     if request.standardize:
         sums = tiles.sum("variance", partial(_moments, mend), (3, size), [weights, mean])
@@ -202,7 +202,9 @@ def _scaled(
 
 def _split(stacked: xr.Dataset, parts: list[_Member], scales: Data) -> xr.Dataset:
     """Put each variable's part of the fit on its own points."""
-    result, series, shares = stacked.drop_dims(_POINT), parts[0].layout.series, []
+    result = stacked.drop_dims(_POINT)
+    series = parts[0].layout.series
+    shares = []
     flat, own = Layout(stacked, series, (), (_POINT,)), {}
     for index, part in enumerate(parts):
         layout, attrs = part.layout, description(part.layout.obj.attrs)

@@ -10,7 +10,8 @@ from xfts._labelled.joint import ON_POINTS
 def fits_by_variable(fit: xr.Dataset, *, power: int = 1) -> dict[str, xr.Dataset]:
     """Return for each variable a plain fit, whose eigenfunctions are times its scale's power."""
     scales = (str(name) for name in fit.data_vars if str(name).endswith("_scale"))
-    names, found = [name.removesuffix("_scale") for name in scales], {}
+    names = [name.removesuffix("_scale") for name in scales]
+    found = {}
     prefixed = [f"{name}_{each}" for name in names for each in (*ON_POINTS, "scale")]
     shared = fit.drop_vars([*prefixed, "variable_share", "variable"], errors="ignore")
     if not names:

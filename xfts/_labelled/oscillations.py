@@ -110,7 +110,9 @@ def _on_points(
     fit: xr.Dataset,
 ) -> dict[str, xr.Variable]:
     """Return each variable's amplitudes and phases. One point of all sets the phases' zero."""
-    layouts, patterns, sizes = [layout_of(part) for part in parts.values()], [], []
+    layouts = [layout_of(part) for part in parts.values()]
+    patterns = []
+    sizes = []
     for (prefix, part), layout in zip(parts.items(), layouts, strict=True):
         modes = np.asarray(layout.pack(part.eigenfunctions, layout.series, ("mode",), layout.curve))
         pattern = np.full((len(found), count, modes.shape[-1]), np.nan, dtype=complex)

@@ -71,7 +71,9 @@ def _starts(obj: xr.DataArray | xr.Dataset, time: Hashable) -> Any:
 
 def stamps_of(obj: xr.DataArray | xr.Dataset, time: Hashable, dim: Hashable) -> tuple[Any, Array]:
     """Return the stamps in order, and the flat place of each in (time, dim)."""
-    starts, notes, positions = _starts(obj, time), obj[dim].attrs, obj[dim].values.astype(float)
+    starts = _starts(obj, time)
+    notes = obj[dim].attrs
+    positions = obj[dim].values.astype(float)
     yearly = str(notes["long_name"]).rsplit(" ", 1)[-1] in calendar.month_name[1:]
     if notes["units"] == "month":
         offsets, step = _month_offsets(starts, positions, notes), 0
@@ -89,7 +91,8 @@ def stamps_of(obj: xr.DataArray | xr.Dataset, time: Hashable, dim: Hashable) -> 
         rises = (clock[order] + step - ticks(starts)[0]).tolist()
         return xr.CFTimeIndex([starts[0] + timedelta(microseconds=each) for each in rises]), order
 
-    dates, later = pd.DatetimeIndex(clock[order].astype("M8[us]")), pd.Timedelta(step, "us")
+    dates = pd.DatetimeIndex(clock[order].astype("M8[us]"))
+    later = pd.Timedelta(step, "us")
     if (zone := obj[time].attrs.get("timezone")) is None:
         return (dates + later).as_unit(starts.unit), order
     if step >= DAY:  # Days follow the wall clock, and shorter steps the time that elapses.

@@ -137,7 +137,8 @@ def read(dataset: xr.Dataset) -> tuple[Layout, Transform]:
         curve = names
     layout = Layout(dataset, series, time, curve)
     wavelet = Wavelet(dataset.attrs["wavelet"], int(dataset.attrs["level"]))
-    transform, levels = Transform(wavelet, layout.grid.shape), dataset.wavelet_level
+    transform = Transform(wavelet, layout.grid.shape)
+    levels = dataset.wavelet_level
     # Only the size of a lazy coordinate can be checked without computing it.
     if levels.size != layout.grid.size or not (
         levels.chunks or np.array_equal(levels, transform.levels)
@@ -171,6 +172,7 @@ def _threshold(
 ) -> Array:
     if value is not None:
         return shrink(coefficients, transform.levels, value, mode)
-    finest, n_unmasked = transform.finest(weights > 0), int(np.count_nonzero(weights))
+    finest = transform.finest(weights > 0)
+    n_unmasked = int(np.count_nonzero(weights))
     limits = universal_threshold(coefficients, finest, n_unmasked)
     return shrink(coefficients, transform.levels, limits, mode)

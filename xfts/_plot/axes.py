@@ -145,7 +145,8 @@ def _months(coord: xr.DataArray) -> dict[float, str]:
     first = str(coord.attrs.get("long_name")).removeprefix(f"{FOLDED}, from ")
     if first not in calendar.month_name[1:]:
         return {}
-    start, length = list(calendar.month_name).index(first), 1 if coord.size <= 12 else 30.4
+    start = list(calendar.month_name).index(first)
+    length = 1 if coord.size <= 12 else 30.4
     return {k * length: calendar.month_abbr[(start + k - 1) % 12 + 1] for k in range(0, 12, 2)}
 
 

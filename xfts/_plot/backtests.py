@@ -29,13 +29,15 @@ _LAST_CURVES = 14  # A fortnight of days: enough to see, and few enough to read.
 
 def backtest(result: xr.Dataset, *, fig: Figure | None = None, **keywords: Any) -> Figure:
     """Draw the last forecasts beside what happened, and the errors by time, point and lead."""
-    result, style = one_series(result, result.n_modes.dims), maps.Style.of(keywords)
+    result = one_series(result, result.n_modes.dims)
+    style = maps.Style.of(keywords)
     result = (
         result.drop_vars("scenarios", errors="ignore")
         .drop_dims("scenario", errors="ignore")
         .compute()
     )
-    has_leads, time = "horizon" in result.dims, result.observed.dims[0]
+    has_leads = "horizon" in result.dims
+    time = result.observed.dims[0]
     first = result.isel(horizon=0) if has_leads else result
     curve = curve_dims(first.observed, time)
     fig = figure(fig, style.figsize or (11, 6.5 + 2.8 * has_leads))
@@ -44,7 +46,8 @@ def backtest(result: xr.Dataset, *, fig: Figure | None = None, **keywords: Any) 
     if not is_field:
         _last_curves(fig.add_subplot(grid[0, :]), first, time, curve[0], style)
 
-    errors, name = abs(first.forecast - first.observed), f"absolute error{units(first.observed)}"
+    errors = abs(first.forecast - first.observed)
+    name = f"absolute error{units(first.observed)}"
     ax = fig.add_subplot(
         grid[0, :] if is_field else grid[1, 0], title="Mean error of each curve", ylabel=name
     )
@@ -84,7 +87,8 @@ def _skill_map(
     ax: Any, result: xr.Dataset, errors: xr.DataArray, time: Hashable, style: maps.Style
 ) -> None:
     """Map one less the error over that of the last curve, at the times that have both."""
-    times, lead = Layout(result, (), (time,), ()).positions, int(result.get("horizon", 1))
+    times = Layout(result, (), (time,), ()).positions
+    lead = int(result.get("horizon", 1))
     earlier = np.searchsorted(times, times - lead)
     later = np.flatnonzero(times[earlier] == times - lead)
     observed = result.observed.variable

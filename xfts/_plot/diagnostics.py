@@ -27,7 +27,8 @@ from xfts._plot.axes import (
 
 def acf(result: xr.Dataset, *, ax: Any = None, figsize: tuple[float, float] | None = None) -> Any:
     """Draw each lag's autocorrelation against its bound, and return the axes."""
-    result, ax = one_series(result, result.n_absent.dims).compute(), current(ax, figsize)
+    result = one_series(result, result.n_absent.dims).compute()
+    ax = current(ax, figsize)
     lags, over = result.lag.values, (result.acf > result.bound).values
     for chosen, name, colour in [(over, "above the bound", "C0"), (~over, "within it", "0.7")]:
         if chosen.any():
@@ -46,11 +47,9 @@ def change_point(result: xr.Dataset, *, fig: Figure | None = None, **keywords: A
     if result.pvalue.squeeze().ndim == 2:
         return _map_of_changes(result.pvalue.squeeze().compute(), fig, style)
     result = one_series(result, result.pvalue.dims).compute()
-    fig, shift, (time,) = (
-        figure(fig, style.figsize or (11, 3.8)),
-        result["shift"],
-        result.cusum.dims,
-    )
+    fig = figure(fig, style.figsize or (11, 3.8))
+    shift = result["shift"]
+    (time,) = result.cusum.dims
     ax = fig.add_subplot(1, 2, 1, ylabel=f"squared partial sum{units(shift).replace(']', ']²')}")
     ax.plot(*over_time(result.cusum, time))
     marks = [("change_time", "likeliest change", "--")] if result.pvalue.notnull() else []

@@ -72,7 +72,8 @@ def eigenvalues(fit: xr.Dataset, ax: Any) -> Any:
 
 def eigenfunctions(fit: xr.Dataset, n_modes: int | None, ax: Any, keywords: dict[str, Any]) -> Any:
     """Draw each variable's mean and leading modes: on two axes for curves, or as one map each."""
-    fit, style = _loaded(fit, "scores", *_ON_POINTS), maps.Style.of(keywords)
+    fit = _loaded(fit, "scores", *_ON_POINTS)
+    style = maps.Style.of(keywords)
     parts, count = _parts(fit), _n_shown(fit, n_modes)
     needed = [1 + count if _is_map(part) else 2 for part in parts]
     axes = np.ravel(_new_axes(parts, count, style) if ax is None else ax)
@@ -155,7 +156,8 @@ def _score_rows(fit: xr.Dataset, axes: list[Any]) -> None:
 
 
 def _mean(ax: Any, part: xr.Dataset, style: maps.Style) -> None:
-    mean, name = part.mean_curve, label(part.mean_curve, part.attrs.get("variable"))
+    mean = part.mean_curve
+    name = label(part.mean_curve, part.attrs.get("variable"))
     if _is_map(part):
         maps.draw(ax, mean, maps.colours(mean.values, signed=False), style, units(mean))
         ax.set_title(f"Mean {name.removesuffix(units(mean))}".replace("\n", " "))
@@ -177,7 +179,8 @@ def _mode(ax: Any, part: xr.Dataset, index: int, style: maps.Style, name: str = 
     if _is_map(part):
         shown, bar = function, ""
         if unit := units(part.mean_curve):
-            shown, bar = function * float(part.scores.isel(mode=index).std()), f"at 1 s.d.{unit}"
+            shown = function * float(part.scores.isel(mode=index).std())
+            bar = f"at 1 s.d.{unit}"
         mesh = maps.draw(ax, shown, maps.colours(shown.values, signed=True), style, bar)
         if margin is not None:
             maps.stipple(ax, abs(function) > margin, mesh, "dots: not zero, at 90%")

@@ -53,7 +53,8 @@ class Timeline:
 
     def of(self, curves: xr.DataArray, first: int = 0) -> tuple[Array, Array]:
         """Return the positions and the values of curves that start at the ``first`` time."""
-        values, size = curves.transpose(..., self._point.name).values.ravel(), self._point.size
+        values = curves.transpose(..., self._point.name).values.ravel()
+        size = self._point.size
         places = self._order - first * size
         own = (places >= 0) & (places < values.size)
         return self.x[own], values[places[own]]
@@ -72,7 +73,8 @@ class Timeline:
 
 def forecast(result: xr.Dataset, *, ax: Any = None, **keywords: Any) -> Any:
     """Draw the forecast after its recent past: curves one after another, or maps."""
-    result, style = one_series(result, result.n_modes.dims), maps.Style.of(keywords)
+    result = one_series(result, result.n_modes.dims)
+    style = maps.Style.of(keywords)
     if not result.horizon.dims:
         raise ValueError("Select steps with a list, as in .isel(time=[0]), to draw them.")
     result = result[[name for name in _DRAWN if name in result]]
@@ -82,7 +84,9 @@ def forecast(result: xr.Dataset, *, ax: Any = None, **keywords: Any) -> Any:
     if len(curve) > 1:
         return _maps(result, time, ax, style)
 
-    ax, places, times = current(ax, style.figsize), result.horizon.values - 1, result[time]
+    ax = current(ax, style.figsize)
+    places = result.horizon.values - 1
+    times = result[time]
     past = (
         result.recent.sel(before=result.before <= max(_FEWEST_PAST, places.size))
         if "recent" in result
@@ -93,7 +97,8 @@ def forecast(result: xr.Dataset, *, ax: Any = None, **keywords: Any) -> Any:
         earlier = past.before_time.values if has_dates else -past.before.values
         times = xr.DataArray(np.concatenate([earlier, times.values]), attrs=times.attrs)
         places = np.concatenate([-past.before.values, places])
-    timeline, first = Timeline(times, places, result[curve[0]]), places.size - result.sizes[time]
+    timeline = Timeline(times, places, result[curve[0]])
+    first = places.size - result.sizes[time]
     if past is not None:
         ax.plot(*timeline.of(past), color="black", lw=1.2, label="observed")
         ax.axvline(timeline.of(result.forecast, first)[0][0], color="0.7", lw=0.8)

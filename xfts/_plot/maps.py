@@ -99,7 +99,8 @@ def colours(values: Array, *, signed: bool) -> dict[str, Any]:
     if signed:
         high = np.quantile(np.abs(known), 0.98, method="lower") or np.abs(known).max() or 1.0
         return {"cmap": "RdBu_r", "vmin": -high, "vmax": high}
-    low, high = np.quantile(known, 0.02, method="higher"), np.quantile(known, 0.98, method="lower")
+    low = np.quantile(known, 0.02, method="higher")
+    high = np.quantile(known, 0.98, method="lower")
     return {"vmin": low, "vmax": high} if low < high else {}
 
 
@@ -110,7 +111,8 @@ def draw(ax: Any, values: xr.DataArray, scale: dict[str, Any], style: Style, nam
         options = {key: value for key, value in options.items() if key not in ("vmin", "vmax")}
     if options.pop("robust", True) is False:
         options = {k: v for k, v in options.items() if k not in ("vmin", "vmax") or k in style.mesh}
-    with_bar, bar = options.pop("add_colorbar", True), options.pop("cbar_kwargs", {})
+    with_bar = options.pop("add_colorbar", True)
+    bar = options.pop("cbar_kwargs", {})
     rows, columns = canvas.order
     cells = values.transpose(rows, columns).isel(canvas.order).values
     if hasattr(ax, "projection"):  # Cartopy's axes, so it is installed.
@@ -177,7 +179,8 @@ def panels(count: int, sample: xr.DataArray, style: Style, fig: Any = None) -> A
     """Return new axes for some maps like this one: wide maps above each other, tall ones beside."""
     tallness = Canvas.of(sample).tallness
     ncols = min(count, 1 if tallness < 0.35 else 2 if tallness < 0.8 else 3)
-    nrows, width = -(-count // ncols), 9 if ncols == 1 and tallness < 0.35 else 4.4
+    nrows = -(-count // ncols)
+    width = 9 if ncols == 1 and tallness < 0.35 else 4.4
     size = style.figsize or (width * ncols, nrows * (0.78 * width * tallness + 0.7) + 0.3)
     fig = fig or plt.figure(figsize=size, layout="constrained")
     return np.array([fig.add_subplot(nrows, ncols, k + 1, **style.axes) for k in range(count)])

@@ -48,7 +48,8 @@ def oscillations(
             f"{int(one.oscillation)}. {motion(one).capitalize()}{share}", fontsize="medium"
         )
         for column, (name, field) in enumerate(zip(names, fields, strict=True)):
-            prefix, options = name.removesuffix("amplitude"), style.axes if field.ndim > 1 else {}
+            prefix = name.removesuffix("amplitude")
+            options = style.axes if field.ndim > 1 else {}
             axes = [row.add_subplot(1, 2 * len(names), 2 * column + k, **options) for k in (1, 2)]
             draw = _as_maps if field.ndim > 1 else _as_curves
             draw(axes, one[name], one[f"{prefix}phase"], prefix.replace("_", " "), style)

@@ -24,7 +24,8 @@ _MARKERS: dict[str, dict[str, Any]] = {
 
 def draw(fit: xr.Dataset, ax: Any, *, as_eigenvalues: bool = False) -> Any:
     """Draw each mode's strength, or its eigenvalue, with its bounds, threshold and verdict."""
-    modes, strength = fit["mode"].values, np.sqrt(fit.explained.values)
+    modes = fit["mode"].values
+    strength = np.sqrt(fit.explained.values)
     trace = float(fit.eigenvalues[0]) / strength[0] ** 2 if strength[0] > 0 else 1.0
 
     def height(share: Any) -> Any:
@@ -81,10 +82,8 @@ def dimensions(fit: xr.Dataset, fig: Figure | None, style: maps.Style) -> Figure
     """Map the dimension and the relevant dimension of a grid of series."""
     names = [name for name in ("dimension", "relevant_dimension") if name in fit]
     fit = fit[[*names, "capped", "swamped", "pvalue"]].isel(mode=0, drop=True).squeeze().compute()
-    axes, top = (
-        maps.panels(len(names), fit.dimension, style, fig),
-        int(fit.dimension.fillna(0).max()),
-    )
+    axes = maps.panels(len(names), fit.dimension, style, fig)
+    top = int(fit.dimension.fillna(0).max())
     count = max(top, 1) + 1
     scale = {
         "cmap": plt.get_cmap(style.mesh.get("cmap", _LIGHT_ENOUGH_FOR_DOTS)).resampled(count),

@@ -76,7 +76,8 @@ def true_eigenvalues(
     >>> xfts.datasets.true_eigenvalues(2, aggregate=[0.5, 0.3, 0.1]).round(4)
     array([0.0186, 0.0046])
     """
-    slopes, kernel = _slopes(dimension), make_kernel(lags, aggregate, 1)
+    slopes = _slopes(dimension)
+    kernel = make_kernel(lags, aggregate, 1)
     covariances = _INNOVATION_VARIANCE * slopes ** np.array(kernel.lags)[:, None] / (1 - slopes**2)
     return np.sort(((kernel.mixing @ covariances) ** 2).sum(axis=0))[::-1]
 

@@ -155,7 +155,8 @@ def _groups(data: da.Array, chunks: Chunks) -> list[_Group]:
     site, each tile needs a sliver of every chunk. The chunks are then read once for each group.
     """
     check_stored_chunks(data)
-    stored, tile = np.array(data.chunksize, dtype=float), np.array([max(c) for c in chunks])
+    stored = np.array(data.chunksize, dtype=float)
+    tile = np.array([max(c) for c in chunks])
     needed = np.maximum(stored, tile).prod() * data.dtype.itemsize
     allowed = max(GROUP_BYTES, 2 * stored.prod() * data.dtype.itemsize)
     if data.nbytes <= KEEP_BYTES or needed <= allowed:

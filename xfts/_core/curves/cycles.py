@@ -94,7 +94,8 @@ def ladders(cycles: Mapping[str, Cycle], *, sure_of_week: bool) -> list[Ladder]:
 
 
 def _harmonic_rungs(name: str, tops: tuple[int, ...], finest: int) -> list[Array]:
-    unit, edges = np.array(CYCLES) == name, sorted({0, *(min(top, finest) for top in tops)})
+    unit = np.array(CYCLES) == name
+    edges = sorted({0, *(min(top, finest) for top in tops)})
     return [np.outer(np.arange(low, high) + 1, unit) for low, high in pairwise(edges)]
 
 

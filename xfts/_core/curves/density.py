@@ -77,7 +77,8 @@ def _mirrored_basis(n_points: int, wavelet: Wavelet) -> tuple[Transform, Any, sl
 
     cell = 2 ** wavelet.depth((n_points,))
     length = math.ceil(2 * n_points / cell) * cell
-    before, transform = (length - n_points) // 2, Transform(wavelet, (length,))
+    before = (length - n_points) // 2
+    transform = Transform(wavelet, (length,))
     source = np.pad(np.arange(n_points), (before, length - n_points - before), "symmetric")
     groups = np.array_split(np.arange(n_points), math.ceil(n_points / 256))
     rows = [csr_array(transform.forward(group[:, None] == source)) for group in groups]

@@ -61,7 +61,8 @@ class Design:
 
         ``heights`` (series, ladder) are the numbers of rungs.
         """
-        waves, taken = [np.empty((0, len(CYCLES)))], [np.empty((len(heights), 0), bool)]
+        waves = [np.empty((0, len(CYCLES)))]
+        taken = [np.empty((len(heights), 0), bool)]
         for ladder, own in zip(self.ladders, heights.T, strict=True):
             for index, rung in enumerate(ladder.rungs[: own.max()]):
                 waves.append(rung)

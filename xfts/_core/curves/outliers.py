@@ -29,7 +29,8 @@ class Outliers:
     @classmethod
     def at(cls, places: dict[int, Array], tile: Array, corner: tuple[int, int]) -> "Outliers":
         """Describe what ``find`` gave, for a tile that starts at this row and point."""
-        count, worst = np.zeros(len(tile), np.int64), np.zeros((len(tile), 4))
+        count = np.zeros(len(tile), np.int64)
+        worst = np.zeros((len(tile), 4))
         worst[:, 1] = np.nan
         for series, own in places.items():
             row, point = divmod(int(own[0]), tile.shape[-1])
@@ -54,7 +55,8 @@ def find(tile: Array, weights: Array) -> dict[int, Array]:
         return {}
     rows = np.arange(min(n_curves, _SAMPLED_CURVES))
     sample = tile[:, rows * (n_curves - 1) // rows[-1]].astype(np.float64)
-    highest, lowest = np.fmax.reduce(tile, axis=1), np.fmin.reduce(tile, axis=1)
+    highest = np.fmax.reduce(tile, axis=1)
+    lowest = np.fmin.reduce(tile, axis=1)
     centre, roots = _upper_median(sample), np.sqrt(weights)
     centre = np.where(np.isnan(centre), highest, centre)
 

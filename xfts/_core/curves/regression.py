@@ -76,7 +76,8 @@ class Sums:
     @classmethod
     def of(cls, values: Array, clock: Clock, waves: Array) -> "Sums":
         """Sum up values (row, point)."""
-        lacking, moments = np.isnan(values), np.zeros((2 + 2 * len(waves), values.shape[1]))
+        lacking = np.isnan(values)
+        moments = np.zeros((2 + 2 * len(waves), values.shape[1]))
         known = np.where(lacking, 0, values) if lacking.any() else values
         for rows, terms in clock.terms(waves, np.flatnonzero(clock.base)):
             moments += inner(terms, known if rows.size == len(known) else known[rows])
@@ -131,7 +132,8 @@ def resolved(
         flags = lacking[:, rows].astype(np.float64)
         for index, term in enumerate(terms.T):
             products[:, index] -= flags @ (terms * term[:, None])
-    floor, outside = _UNKNOWN * np.trace(whole), ~lacking & ~clock.base
+    floor = _UNKNOWN * np.trace(whole)
+    outside = ~lacking & ~clock.base
     inverse, leverage = _inverse(clock, waves, products, used, outside, floor)
     if outside.any():
         level = used & (np.arange(len(whole)) != _TREND)

@@ -42,7 +42,8 @@ class Counts:
         if not (finite := np.isfinite(sums).all()):
             refuse_infinite(tile)
         places = {} if rule == "ignore" else find(tile, weights)
-        outliers, masks = Outliers.at(places, tile, corner), rule == "mask" and places
+        outliers = Outliers.at(places, tile, corner)
+        masks = rule == "mask" and places
         if finite and weights.all() and not masks:
             by_curve = np.full(tile.shape[:2], tile.shape[2], np.int32)
             return cls(np.full(sums.shape, tile.shape[1]), sums, by_curve, outliers)

@@ -67,7 +67,8 @@ class Record:
         own = self.present[(rows.start <= self.present) & (self.present < rows.stop)]
         own = own[own - step >= track.first]
         forecasts = track.record[self.series, own - step - track.first, step]
-        own, forecasts = own[known := ~np.isnan(forecasts[:, 0])], forecasts[known]
+        own = own[known := ~np.isnan(forecasts[:, 0])]
+        forecasts = forecasts[known]
         errors = self.curves[own] - self.on_points(forecasts)
         if self.seen is not None and step == track.horizons[place, 0]:
             seen = self.seen[place]
@@ -133,7 +134,8 @@ def fit_laws(record: Record, points: Array) -> list[Laws]:
         for step in np.unique(track.horizons[batch.places]).tolist():
             wanted = range(batch.anchor - WINDOW - SCALE_ROWS - step, starts.max())
             rows, errors = record.errors(batch.places[0], step, wanted)
-            errors, stand_in = errors[:, points], record.stand_in(batch.anchor, step)[points]
+            errors = errors[:, points]
+            stand_in = record.stand_in(batch.anchor, step)[points]
             taught = (batch.anchor - WINDOW <= rows) & (rows < batch.anchor)
             sizes = Sizes.of(errors, rows, rows[taught] - step, stand_in)
             forecasts = record.curves[rows[taught]][:, points] - errors[taught]
@@ -152,8 +154,11 @@ def _heights(forecasts: Array, past: Array, sizes: Sizes) -> list[Array]:
 
 def _bounds(past: Array, task: Task) -> tuple[float, float, bool]:
     """Return any floor and ceiling that past curves show, and whether they reach a given limit."""
-    lowest, highest, mean = float(past.min()), float(past.max()), past.mean()
-    near, enough = _NEAR * np.abs(past - mean).mean(), max(_ON_THE_FLOOR * past.size, _FEWEST_ON_IT)
+    lowest = float(past.min())
+    highest = float(past.max())
+    mean = past.mean()
+    near = _NEAR * np.abs(past - mean).mean()
+    enough = max(_ON_THE_FLOOR * past.size, _FEWEST_ON_IT)
     is_positive = task.limits is None and lowest >= 0 and highest - mean > _SKEWED * mean
     floor = lowest if np.count_nonzero(past <= lowest + near) >= enough else -np.inf
     ceiling = highest if np.count_nonzero(past >= highest - near) >= enough else np.inf
@@ -205,7 +210,8 @@ def _hold_forecast(shocks: list[Array], centre: Array, task: Task) -> None:
 
 def _bounds_by_point(record: Record, laws: Laws, starts: Array) -> tuple[Array, Array]:
     """Return the floor and the ceiling (origin, point). A point that never moved stays there."""
-    past, later = record.before(laws.batch.anchor, WINDOW), slice(laws.batch.anchor, starts.max())
+    past = record.before(laws.batch.anchor, WINDOW)
+    later = slice(laws.batch.anchor, starts.max())
     extremes = []
     for reduce in (np.fmin, np.fmax):
         running = reduce.accumulate(np.vstack([reduce.reduce(past), record.curves[later]]))
@@ -223,7 +229,8 @@ def _scenario_scores(record: Record, batch: Batch, step: int, places: Array, str
     Each point's past errors are replaced by the normal scores of their ranks. A scenario is a
     random sum of those rows, with one weight for each past origin at all points and steps.
     """
-    task, count = record.task, WINDOW if record.weights is None else SCALE_ROWS
+    task = record.task
+    count = WINDOW if record.weights is None else SCALE_ROWS
     first = batch.anchor - count
     for earlier in range(step, -1, -1):
         rows, errors = record.errors(batch.places[0], earlier, range(first + earlier, batch.anchor))

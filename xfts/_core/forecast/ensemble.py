@@ -166,7 +166,9 @@ class Ensemble:
 
     def _record(self, families: list[Family], era: Era, rows: range) -> None:
         """Forecast a run of rows from one fit, and note how each member did."""
-        past, track, informed = self._past, self._track, self._informed(era.active)
+        past = self._past
+        track = self._track
+        informed = self._informed(era.active)
         origins = np.arange(rows.start, min(rows.stop, self._stop))
         origins = origins[past.present[origins - 1] & informed[origins]]
         if not origins.size:
@@ -193,7 +195,9 @@ class Ensemble:
 
     def _forecast(self, families: list[Family], era: Era, start: int) -> None:
         """Fit the members that have weight at this row, and serve every origin that starts here."""
-        track, weights, steps = self._track, self._weights(era, start, WINDOW), self._task.steps
+        track = self._track
+        weights = self._weights(era, start, WINDOW)
+        steps = self._task.steps
         places = np.flatnonzero((track.starts == start) & (self._task.origins >= start))
         if not places.size:
             return
@@ -202,7 +206,8 @@ class Ensemble:
             for family, own in zip(families, weights, strict=True)
             if own.any()
         ]
-        informed, origins = self._informed(era.active), self._task.origins[places]
+        informed = self._informed(era.active)
+        origins = self._task.origins[places]
         # Within a gap, the origins share one run of forecasts. The first may see less of its row.
         for some in filter(np.any, [origins == start, origins > start]):
             rows = origins[some, None] + np.arange(steps)
@@ -215,10 +220,8 @@ class Ensemble:
         every = [(family, index) for family in families for index in range(len(family.members))]
         sizes = [family.size(index) for family, index in every]
         for series, heaviest in enumerate(flat.argmax(axis=1)):
-            track.n_modes[series], track.order[series] = (
-                sizes[heaviest][0][series],
-                sizes[heaviest][1],
-            )
+            track.n_modes[series] = sizes[heaviest][0][series]
+            track.order[series] = sizes[heaviest][1]
         takes_inputs = [family.members[index].effects > 0 for family, index in every]
         track.input_weights[:, era.active] = (flat @ takes_inputs)[:, None]
 
@@ -228,7 +231,8 @@ class Ensemble:
         """Return the row ``start`` (series, 1, point), if a part of it is seen from this origin."""
         if self._finish is None:
             return None
-        track, plain = self._track, self._blended(parts, np.array([start]), 1)[:, :, 0]
+        track = self._track
+        plain = self._blended(parts, np.array([start]), 1)[:, :, 0]
         rows = np.arange(max(start - WINDOW, track.first), start)
         errors = self._past.curves[:, rows] - track.record[:, rows - track.first, 0]
         errors = errors[:, has_values(errors)]
@@ -241,7 +245,8 @@ def _mixed(
 ) -> tuple[Family, Array, Array]:
     """Return a family with its whole weight, and the mean of its members' coefficients."""
     total = weights.sum(axis=1, keepdims=True)
-    shares, used = ratio(weights, total), np.flatnonzero(weights.any(axis=0)).tolist()
+    shares = ratio(weights, total)
+    used = np.flatnonzero(weights.any(axis=0)).tolist()
     mean = sum(shares[:, index, None, None] * fit(index) for index in used)
     return family, total[..., None, None], np.asarray(mean)
 

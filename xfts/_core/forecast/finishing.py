@@ -26,10 +26,14 @@ class Finisher:
     """
 
     def __init__(self, errors: Array, seen: Array) -> None:
-        self._seen, self.errors, unseen = seen, errors * ~seen, errors[:, ~seen]
+        self._seen = seen
+        self.errors = errors * ~seen
+        unseen = errors[:, ~seen]
         left, sizes, self._right = np.linalg.svd(errors[:, seen], full_matrices=False)
         # The slopes stay in factors: for a field they would be points by points.
-        self._projected, self._gains, best = inner(left, unseen), np.zeros(sizes.size), np.inf
+        self._projected = inner(left, unseen)
+        self._gains = np.zeros(sizes.size)
+        best = np.inf
         if len(errors) < _FEWEST_ERRORS or not sizes[0] > 0:
             return
         for penalty in np.mean(sizes**2) * _PENALTIES:

@@ -17,7 +17,8 @@ _GAP_IN_RANGES, _FEWEST_LEVELS = 3, 8
 def wild(values: Array) -> Array:
     """Flag an input's outliers (row, point): those that curves would have, or in other units."""
     refuse_infinite(values)
-    flags, distinct = np.zeros(values.shape, bool), np.unique(values[~np.isnan(values)])
+    flags = np.zeros(values.shape, bool)
+    distinct = np.unique(values[~np.isnan(values)])
     if distinct.size < _FEWEST_LEVELS:  # A flag or a code, which is rare by design.
         return flags
     flags.flat[outliers.find(values[None], np.ones((1, values.shape[1]))).get(0, [])] = True

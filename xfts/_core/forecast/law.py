@@ -103,13 +103,15 @@ class Law:
         """Fit past errors (row, point), by a gamma regression of their sizes."""
         used, n_knots = usual > 0, len(_KNOTS)
         per_row = max(np.count_nonzero(used.any(axis=0)), 1)
-        scaled, levels = errors[used] / usual[used], [each[used] for each in levels]
+        scaled = errors[used] / usual[used]
+        levels = [each[used] for each in levels]
         knots = np.array([np.quantile(v, _KNOTS) if v.size else np.zeros(n_knots) for v in levels])
         splines = [
             hats(between(v, k) / (n_knots - 1), n_knots) for v, k in zip(levels, knots, strict=True)
         ]
         columns = [np.broadcast_to(each, used.shape)[used] for each in features]
-        x, prior = np.column_stack([*columns, *splines]), np.pad(_PRIOR, (0, 2 * n_knots))
+        x = np.column_stack([*columns, *splines])
+        prior = np.pad(_PRIOR, (0, 2 * n_knots))
         ridge = (
             _PRIOR_ROWS * per_row * np.where(np.arange(prior.size) < _PRIOR.size, 1, 1 / n_knots)
         )

@@ -124,7 +124,8 @@ def _cases(
         if not unmasked.any():
             continue
         raw = on_rows(own, rows[first:] - oldest)
-        whole, raw = mended(raw, grid, unmasked), raw if unmasked.all() else raw[:, unmasked]
+        whole = mended(raw, grid, unmasked)
+        raw = raw if unmasked.all() else raw[:, unmasked]
         if _has_end(grid, task) and (short := _stops_short(raw)).any():
             whole = np.where(short[:, None], np.nan, whole)
         last = task.origins[places[-1]] - oldest
@@ -171,8 +172,10 @@ def _forecast_alike(
     tell: Tell,
 ) -> None:
     """Forecast cases of one kind together, and put the results in ``found``."""
-    places, oldest = slice(cases[0].places.start, cases[0].places.stop), cases[0].oldest
-    origins, calendar = task.origins[places] - oldest, task.calendar[oldest:]
+    places = slice(cases[0].places.start, cases[0].places.stop)
+    oldest = cases[0].oldest
+    origins = task.origins[places] - oldest
+    calendar = task.calendar[oldest:]
     task = replace(task, origins=origins, calendar=calendar, offset=task.offset + oldest)
     own_weights = np.array([weights[case.series, case.unmasked] for case in cases])
     roots = np.sqrt(own_weights / own_weights.sum(axis=1, keepdims=True))
@@ -252,10 +255,8 @@ def run(past: Past, known: list[Array], task: Task, finish: Finish | None, tell:
         channels = [
             each[..., at : at + size] for each in aligned for at in range(0, each.shape[-1], size)
         ]
-        found, first = (
-            Ensemble(replace(past, inputs=own, channels=channels), task, finish).run(tell),
-            next(steps),
-        )
+        found = Ensemble(replace(past, inputs=own, channels=channels), task, finish).run(tell)
+        first = next(steps)
         if track is None:
             track = found
         track.ahead[:, :, first:] = found.ahead[:, :, first:]

@@ -85,7 +85,8 @@ class Pointwise:
 
     def fit(self, index: int, row: int) -> Array:
         """See ``Family``. The coefficients are (series, regressor, 1)."""
-        stop, count = np.searchsorted(self._rows, row), _BATCH_VALUES // self._mean.size + 1
+        stop = np.searchsorted(self._rows, row)
+        count = _BATCH_VALUES // self._mean.size + 1
         for start in range(self._count, max(stop, 1), count):
             rows = self._rows[start : min(start + count, stop)]
             both = np.concatenate([self._regressors(rows, []), self._curves[:, rows, :, None]], -1)

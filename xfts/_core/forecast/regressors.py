@@ -40,16 +40,19 @@ class Regressors:
         self, scaling: Scaling, task: Task, active: list[int], end: int, stop: int
     ) -> None:
         past, self.scaling = scaling.past, scaling
-        rows, roots = np.flatnonzero(past.present[:end]), past.roots[:, None]
+        rows = np.flatnonzero(past.present[:end])
+        roots = past.roots[:, None]
         self.targets = scaling.encode(past.filled[:, :stop], np.arange(stop))
         curves = self.targets[:, rows]
         self.mean = curves.mean(axis=1, keepdims=True)
-        self.lowest, self.highest = curves.min(axis=1)[:, None], curves.max(axis=1)[:, None]
+        self.lowest = curves.min(axis=1)[:, None]
+        self.highest = curves.max(axis=1)[:, None]
         weighted = (curves - self.mean) * roots
         self.reach = _REACH * np.sqrt(squared_norms(weighted).max(axis=1))[:, None, None]
 
         vectors = _modes(weighted, rows, task)
-        self._n_modes, self.ranks = vectors.shape[-1], vectors.any(axis=1).sum(axis=-1)
+        self._n_modes = vectors.shape[-1]
+        self.ranks = vectors.any(axis=1).sum(axis=-1)
         self._shapes, self.modes = vectors.mT / roots, vectors * roots.mT
         self._carry = _persistence(weighted, vectors, rows) * (task.n_modes is None)
         if past.has_end:  # The last value seen says most about the start of the next curve.
@@ -75,7 +78,8 @@ class Regressors:
 
         self.table = self._raw(np.arange(stop + 1), [])
         sample = self.table[:, rows]
-        self._centre, spread = sample.mean(axis=1)[:, None], sample.std(axis=1)[:, None]
+        self._centre = sample.mean(axis=1)[:, None]
+        spread = sample.std(axis=1)[:, None]
         self._scale = ratio(spread > _ROUNDING * np.abs(self._centre), spread)
         self._centre[..., 0], self._scale[..., 0] = 0, 1
         self.table -= self._centre
@@ -151,7 +155,8 @@ def _modes(curves: Array, rows: Array, task: Task) -> Array:
 
 def _persistence(curves: Array, modes: Array, rows: Array) -> Array:
     """Return each series' autocorrelation of what lies outside the modes."""
-    outside, pairs = curves - curves @ modes @ modes.mT, np.flatnonzero(np.diff(rows) == 1)
+    outside = curves - curves @ modes @ modes.mT
+    pairs = np.flatnonzero(np.diff(rows) == 1)
     total = squared_norms(outside).sum(axis=1) + _ROUNDING * squared_norms(curves).sum(axis=1)
     lagged = np.einsum("stp,stp->s", outside[:, pairs], outside[:, pairs + 1])
     return ratio(lagged, total).clip(0, 1)
@@ -182,7 +187,8 @@ def _of_input(values: Array, period: int, end: int) -> list[tuple[Array, int]]:
 def _leading_scores(values: Array, rows: Array, count: int) -> Array:
     """Return all rows' scores on the leading principal components of some rows."""
     centred = values - values[:, rows].mean(axis=1, keepdims=True)
-    known, count = centred[:, rows], min(count, values.shape[-1], rows.size)
+    known = centred[:, rows]
+    count = min(count, values.shape[-1], rows.size)
     wide = known.shape[-1] > rows.size
     spectrum = leading_modes(known @ known.mT if wide else inner(known, known), count)
     rounding = _ROUNDING**2 * squared_norms(values[:, rows]).sum(axis=1, keepdims=True)

@@ -116,7 +116,8 @@ class Ridges:
         sums = self._sums_of(index, is_mean=is_mean)
         places = np.searchsorted(sums.columns, columns)
         values = sums.before(row).take(places, axis=1)
-        products, diagonal = values.take(places, axis=2), np.arange(places.size)
+        products = values.take(places, axis=2)
+        diagonal = np.arange(places.size)
         penalties = self.members[index].penalty * self._regressors.penalties[columns]
         products[:, diagonal, diagonal] += penalties + _NOT_SINGULAR
         coefficients = np.zeros((len(values), self._regressors.penalties.size, self._y.shape[-1]))
@@ -126,7 +127,8 @@ class Ridges:
     def predict(self, fits: Array, origins: Array, steps: int, first: Array | None = None) -> Array:
         """See ``Family``."""
         regressors, scaling = self._regressors, self._scaling
-        last, out = scaling.encode(scaling.past.filled[:, origins - 1], origins), []
+        last = scaling.encode(scaling.past.filled[:, origins - 1], origins)
+        out = []
         scores: list[Array] = []
         for step in range(steps):
             last = self._bounded(regressors.carried(last) + regressors.at(origins, scores) @ fits)

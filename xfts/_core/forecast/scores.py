@@ -50,7 +50,8 @@ def score_sums(values: Array, raw: Array, weights: Array, task: Task) -> Array:
         pinball = np.maximum(levels * misses, (levels - 1) * misses).sum(axis=0) / max(
             levels.size, 1
         )
-        inside, count = (lower <= observed) & (observed <= upper), total(np.ones(1), scored)
+        inside = (lower <= observed) & (observed <= upper)
+        count = total(np.ones(1), scored)
         own = [(total(each, scored), count) for each in (errors, errors**2, inside, pinball)]
         whole_cycles = math.ceil((step + 1) / task.period) * task.period
         for naive in (earlier(raw, step + 1), earlier(raw, whole_cycles), earlier(means, step + 1)):

@@ -40,14 +40,16 @@ def autocorrelations(
     noise = (variance**2 - model.variance**2).clip(min=0) / model.size
     squares = np.stack([model.squared_norm(m) + noise for m in _single_lags(model, length)], -1)
 
-    lags, no_modes = _single_lags(tested, length), np.empty((*stack, tested.width, 0))
+    lags = _single_lags(tested, length)
+    no_modes = np.empty((*stack, tested.width, 0))
     allowance = Allowance.of(tested, candidates, lags)
     multipliers = (
         Multiplier(tested, terms, shifts, no_modes, no_modes)
         for terms, shifts in zip(lags, allowance.shifts, strict=True)
     )
     forms = np.stack([each.form(0) for each in multipliers], axis=-3)
-    observed, count = forms.sum(axis=(-2, -1)), bootstrap.n_resamples + 1
+    observed = forms.sum(axis=(-2, -1))
+    count = bootstrap.n_resamples + 1
     by_series = forms.reshape(series.size, *forms.shape[-3:])
     null = sample(by_series, series, Stream(bootstrap.seed, 0), range(bootstrap.n_resamples))
     null = null.reshape(*observed.shape, -1) * allowance.inflation[..., None]

@@ -55,7 +55,8 @@ class Search:
     def __init__(self, removed: Array, positions: Array) -> None:
         size, self._removed = positions.size, removed
         self._edges = np.linspace(0, size, min(size, _MOST_TIMES) + 1).round().astype(np.intp)
-        n_times, step = self._edges.size - 1, size / (self._edges.size - 1)
+        n_times = self._edges.size - 1
+        step = size / (self._edges.size - 1)
         if step > 1:
             values, vectors = np.linalg.eigh(step * inner(*[self._means(removed)] * 2))
             removed = self._means(removed) @ vectors[:, values > _MOSTLY_KEPT]
@@ -138,7 +139,8 @@ class Search:
     def _settled(self, fit: "_Fit", first: int, second: int) -> tuple[int, int]:
         """Move each end of an interval to its best place, given the other."""
         for _ in range(3 if first else 0):
-            first, second = second, int(self._other_end(fit, np.array([second]))[1][0])
+            first = second
+            second = int(self._other_end(fit, np.array([second]))[1][0])
         return min(first, second), max(first, second)
 
     def _on_curves(self, components: Array, first: int, second: int) -> Change:

@@ -80,7 +80,8 @@ class Grouping:
 
     def _partial_bases(self, white: Array, rank: Array) -> list[Base | None]:
         """Try every run of turns, by the differences of running sums."""
-        (n_series, size, width), n_turns = white.shape, int(self.turn.max()) + 1
+        n_series, size, width = white.shape
+        n_turns = int(self.turn.max()) + 1
         sums = self._cells @ white.swapaxes(0, 1).reshape(size, -1)
         sums = sums.reshape(n_turns, self.n_groups, n_series, width)
         sums -= sums.mean(axis=1, keepdims=True)  # A trend that was removed later moves all alike.

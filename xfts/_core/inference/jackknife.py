@@ -103,7 +103,9 @@ def _refit(model: Model, n_modes: int) -> tuple[Spectrum, Array]:
 
 def _refit_by_iteration(model: ShortModel, n_modes: int) -> tuple[Spectrum, Array]:
     """Take one step of subspace iteration from the whole fit's modes, which are close."""
-    terms, calendar, masks = model.lag_sets[-1], model.calendar, _masks(model)
+    terms = model.lag_sets[-1]
+    calendar = model.calendar
+    masks = _masks(model)
     scores = model.curves @ model.modes(terms, n_modes).vectors
     parts = model.block_parts(terms, NO_SHIFTS, scores, model.curves)
     kept = kept_blocks(len(parts))

@@ -102,8 +102,10 @@ class MultiplierNull:
     def judge_each(self, sample: Array) -> list[Trial]:
         """Return each series' trial. It shows the plain modes' statistics in the plain metric."""
         assert self.settings.bootstrap is not None
-        shares, alpha = list(self.settings.lag_sets.values()), self.settings.bootstrap.alpha
-        observed, shown = self.forms.sum(axis=(-2, -1)), np.s_[:, 0, : len(shares)]
+        shares = list(self.settings.lag_sets.values())
+        alpha = self.settings.bootstrap.alpha
+        observed = self.forms.sum(axis=(-2, -1))
+        shown = np.s_[:, 0, : len(shares)]
         pvalues = bonferroni(observed[shown], sample[shown], shares)[:, None]
         if self.whitens.any():
             all_shares = np.outer(_METRIC_SHARES, np.array(shares, dtype=float)).ravel()

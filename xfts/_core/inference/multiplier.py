@@ -45,7 +45,8 @@ class Multiplier:
         self, model: Model, terms: Terms, shifts: Array, left: Array, right: Array
     ) -> None:
         self._model, self._terms, self._shifts = model, terms, shifts
-        self._whole, self._modes = model.whole_gram(terms, shifts), (left, right)
+        self._whole = model.whole_gram(terms, shifts)
+        self._modes = (left, right)
         self._variances = [model.variance_along(modes) for modes in self._modes]
         self._kept: dict[int, tuple[Array, Array, Array]] = {}
 
@@ -69,7 +70,9 @@ class Multiplier:
         of_earlier, of_later, of_both = (each[chosen] for each in parts)
         constants = [self._constant(variances, d0)[chosen] for variances in self._variances]
         earlier, later = (_beside(c[..., None], np.tile(signs, (*c.shape, 1))) for c in constants)
-        form: Array = whole + np.einsum("...f,...fgh->...gh", earlier, of_earlier[..., :count, :, :])
+        form: Array = whole + np.einsum(
+            "...f,...fgh->...gh", earlier, of_earlier[..., :count, :, :]
+        )
         form += np.einsum("...f,...fgh->...gh", later, of_later[..., :count, :, :])
         weights = earlier[..., None, :, None, None] * later[..., None, None, None, :]
         form += _weighted_gram(of_both[..., :count, :, :count], weights)

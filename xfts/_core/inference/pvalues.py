@@ -26,7 +26,8 @@ def _reaches(values: Array, least: Array) -> Array:
 
 def bonferroni(observed: Array, null: Array, shares: Sequence[Fraction]) -> Array:
     """Return ``min(1, p / share)`` over the statistics that have a share."""
-    counts, total = np.moveaxis(ranks(observed, null), -1, 0), null.shape[-1] + 1
+    counts = np.moveaxis(ranks(observed, null), -1, 0)
+    total = null.shape[-1] + 1
     # In floating point 0.035 / 0.7 is above 0.05, which would turn a rejection into none.
     each = [
         count * share.denominator / (total * share.numerator)

@@ -86,7 +86,8 @@ class InSpan:
 
     def resampler(self, model: Model, vectors: Array, bootstrap: Bootstrap) -> Resampler:
         """Return the resampler around the modes ``vectors``."""
-        width, modes = len(vectors), vectors if self.modes is None else self.modes
+        width = len(vectors)
+        modes = vectors if self.modes is None else self.modes
         covariance = np.pad(model.covariance, (0, len(modes) - width))
         if self.modes is not None:
             covariance += np.diag(covariance).max() * (modes @ modes.T)
@@ -159,7 +160,8 @@ class RefitNull:
         self._statistic = _Statistic(model, resampler.null_fit(model.curves, stream.d0))
         shared = None if model.settings.runs is None else model.blocks
         self._draw = partial(resampler.draw, stream, size=model.size, shared=shared)
-        width, n_lags = resampler.modes.shape[1], len(model.settings.kernel.lags)
+        width = resampler.modes.shape[1]
+        n_lags = len(model.settings.kernel.lags)
         if resampler.levels is not None:
             numbers = model.size * width
         else:

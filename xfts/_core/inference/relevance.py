@@ -43,7 +43,9 @@ def relevance(model: Model, own: dict[str, Array], dimension: Array) -> dict[str
     bootstrap = model.settings.bootstrap
     assert bootstrap is not None
     logits = _logit(_left_out_shares(model))
-    left_out, whole, count = logits[..., :-1, :], logits[..., -1, :], logits.shape[-2] - 1
+    left_out = logits[..., :-1, :]
+    whole = logits[..., -1, :]
+    count = logits.shape[-2] - 1
     bias = (count - 1) * (left_out.mean(axis=-2) - whole)
     inflation = _inflation(own, model.size, count)
     error = np.sqrt((count - 1) * inflation) * left_out.std(axis=-2)
@@ -72,7 +74,8 @@ def _left_out_shares(model: Model) -> Array:
 
     Leaving a group out moves the modes only a little, so each fit is solved within their span.
     """
-    terms, scores = model.lag_sets[-1], model.centred @ model.spectrum.vectors
+    terms = model.lag_sets[-1]
+    scores = model.centred @ model.spectrum.vectors
     parts = model.block_parts(terms, NO_SHIFTS, scores, model.centred)
     kept, n_modes = kept_blocks(parts.shape[-4]), parts.shape[-3]
     images = kept.T @ parts.reshape(*parts.shape[:-3], -1)

@@ -50,7 +50,8 @@ class Candidates:
     """
 
     def __init__(self, cycles: Mapping[str, Cycle], positions: Array, settings: Settings) -> None:
-        self._settings, self._run = settings, np.zeros(positions.size, np.intp)
+        self._settings = settings
+        self._run = np.zeros(positions.size, np.intp)
         self._row = np.arange(positions.size)
         if settings.runs is not None:
             run, times = np.divmod(positions, settings.runs.period)
@@ -123,7 +124,8 @@ class Candidates:
         if not (any(finding.bases) or any(finding.smooth) or finding.own_mean):
             return [(np.zeros(len(terms.lags)), 1.0) for terms in lag_sets]
         if finding not in self._effects:
-            size, alone = self._positions.size, replace(self._settings, runs=None)
+            size = self._positions.size
+            alone = replace(self._settings, runs=None)
             blocks = assign_blocks(np.arange(size), self._positions, size, most_blocks, alone)
             found = (self._hat(finding).effects(terms, blocks) for terms in lag_sets)
             # Runs that are shorter than the pool's calendar lose more to the same terms.

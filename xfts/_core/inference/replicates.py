@@ -67,7 +67,8 @@ class NullFit:
 
 def eigenvalues(null_fit: NullFit, draw: Draw, terms: Terms, positions: Array) -> Array:
     """Return each replicate's first eigenvalue past the fit, in the precision of the fit."""
-    index, (count, width) = len(null_fit.modes), (len(draw.rows), null_fit.residuals.shape[1])
+    index = len(null_fit.modes)
+    count, width = (len(draw.rows), null_fit.residuals.shape[1])
     if width > DENSE_LIMIT:
 
         def operator(members: Array) -> lanczos.Operator:

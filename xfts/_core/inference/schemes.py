@@ -20,7 +20,8 @@ class Stream:
 
     def bits(self, replicates: range, size: int, part: int = 0) -> Array:
         """Return (replicate, size) 32-bit numbers: a replicate gets the same ones in any batch."""
-        key, words = (self.series, self.d0, self.stretch, part), (size + 1) // 2
+        key = (self.series, self.d0, self.stretch, part)
+        words = (size + 1) // 2
         source = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=key))
         source.advance(replicates.start * words)
         raw: Array = source.random_raw((len(replicates), words))

@@ -55,7 +55,8 @@ class Noise:
             # (I - u u') C (I - u u') is C - u v' - v u', with v = C u - (u' C u) u / 2.
             pair = np.concatenate([vector, image - along / 2 * vector], axis=-1)
             left -= pair @ np.ascontiguousarray(pair[..., ::-1]).mT
-        variance, sizes = np.stack(traces, axis=-1), _effective_sizes(model)
+        variance = np.stack(traces, axis=-1)
+        sizes = _effective_sizes(model)
         rank = ratio(variance**2, np.stack(squares, axis=-1))
         weakest = np.minimum.accumulate(np.stack([taken[0], *taken[:-1]], axis=-1), axis=-1)
         broad = rank > np.minimum(

@@ -65,7 +65,8 @@ class Swings:
     @classmethod
     def of(cls, removed: Array, positions: Array) -> Self:
         """Prepare for curves at these positions, which have lost the terms (curve, term)."""
-        size, (roots, white) = positions.size, np.array(_MODELS).T[:, :, None]
+        size = positions.size
+        roots, white = np.array(_MODELS).T[:, :, None]
         angles = np.pi * np.arange(1, size) / size
         spectra = 1 / (1 - 2 * roots * np.cos(angles) + roots**2)
         spectra = (1 - white) * spectra / spectra.mean(axis=1, keepdims=True) + white

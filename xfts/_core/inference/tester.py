@@ -61,7 +61,8 @@ class Tester:
         if self._refits[d0] and isinstance(self._model, ShortModel):
             # In noise this broad, an eigenvalue feels the inflation from both curves of a pair.
             return RefitNull(self._model, self._resampler, stream, self._inflation[-1] ** 2)
-        series, unblur = np.array([stream.series]), d0 > 0 and self._unblurs[d0]
+        series = np.array([stream.series])
+        unblur = d0 > 0 and self._unblurs[d0]
         return self._statistics.null(stream, series, self._whitens[[d0]], unblur=unblur)
 
 
@@ -79,17 +80,20 @@ def trials_of_stack(
     model: ShortModel, noise: Noise, allowance: Allowance, series: Array
 ) -> list[list[Trial] | None]:
     """Return each series' tests, or None if it comes to one for which its noise is too broad."""
-    bootstrap, statistics = model.settings.bootstrap, Statistics(model, allowance)
+    bootstrap = model.settings.bootstrap
+    statistics = Statistics(model, allowance)
     assert bootstrap is not None
     automatic = bootstrap.method == "auto"
     trials: list[list[Trial]] = [[] for _ in series]
-    going, too_broad = np.ones(series.size, bool), np.zeros(series.size, bool)
+    going = np.ones(series.size, bool)
+    too_broad = np.zeros(series.size, bool)
     for d0 in range(model.settings.n_modes):
         going &= model.spectrum.rank > d0
         too_broad |= going & noise.broad[:, d0] & (automatic and d0 > 0)
         if not (going := going & ~too_broad).any():
             break
-        stream, whitens = Stream(bootstrap.seed, 0, d0), ~noise.broad[going, d0] & automatic
+        stream = Stream(bootstrap.seed, 0, d0)
+        whitens = ~noise.broad[going, d0] & automatic
         null = statistics.null(stream, series[going], whitens, unblur=False, chosen=going)
         judged = null.judge_each(null.sample(range(bootstrap.n_resamples)))
         for place, trial in zip(np.flatnonzero(going), judged, strict=True):

@@ -15,7 +15,8 @@ def block_products(earlier: Array, later: Array, terms: Terms, member: Array) ->
     and ``s`` of block ``h``. The two Gram matrices (time, time) are those of the curves that start
     the pairs, and of those that end them. Both are symmetric, so only one half is visited.
     """
-    length, half = len(member) - terms.reach, np.zeros((member.shape[1],) * 2)
+    length = len(member) - terms.reach
+    half = np.zeros((member.shape[1],) * 2)
     for start in range(0, length, _PANEL):
         rows, columns = min(_PANEL, length - start), length - start
         panel = later[start:, start:]

@@ -29,7 +29,9 @@ def krylov_modes(
     width, block = calendar.shape[1], n_modes + SPARE_VECTORS
     # The seed is fixed so that eigen(), which takes none, gives the same result each time.
     fresh = inner(calendar, np.random.default_rng(0).normal(size=(len(calendar), block)))
-    basis, images, projected = np.empty((width, 0)), np.empty((width, 0)), np.empty((0, 0))
+    basis = np.empty((width, 0))
+    images = np.empty((width, 0))
+    projected = np.empty((0, 0))
     for _ in range(min(_MOST_STEPS, width // block)):
         for _ in range(2):  # One sweep leaves too much of the leading modes when they dominate.
             fresh = np.linalg.qr(fresh - basis @ inner(basis, fresh))[0]

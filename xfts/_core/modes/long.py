@@ -114,7 +114,8 @@ class LongModel(Model):
     def block_parts(self, terms: Terms, shifts: Array, earlier: Array, later: Array) -> Array:
         total = self.sums.lagged.total
         squares = np.block([[self.sums.squares, total[:-1, None]], [total]]) / self.size
-        n_blocks, n_terms = len(self.sums.lagged.products), len(terms.weights)
+        n_blocks = len(self.sums.lagged.products)
+        n_terms = len(terms.weights)
         out = np.empty((n_blocks, earlier.shape[1], n_terms, later.shape[1]))
         for part, block in zip(out, self._by_block(terms.lags), strict=True):
             if shifts.any():  # Lag 0 was not summed by block: each pair gets the series' mean.

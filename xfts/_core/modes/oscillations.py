@@ -54,7 +54,8 @@ def oscillations(
     parts = _lag_covariances(scores, present, range(first_lag, first_lag + 2 * depth), n_blocks)
     if parts.shape[1] < 2:
         return []
-    lagged, depth = parts.sum(axis=0), min(max(_memory(parts), _LEAST_DEPTH), parts.shape[1] // 2)
+    lagged = parts.sum(axis=0)
+    depth = min(max(_memory(parts), _LEAST_DEPTH), parts.shape[1] // 2)
 
     def hankel(start: int) -> Array:
         return _hankel(lagged[start - first_lag :], depth)
@@ -123,10 +124,8 @@ def _order(parts: Array, n_modes: int, generator: np.random.Generator) -> int:
     States are added while what they leave is larger than random signs on the blocks make it. A
     mode may need two, as a standing oscillation does.
     """
-    signs, most = (
-        generator.choice([-1, 1], (_N_DRAWS, len(parts))),
-        min(2 * n_modes, parts.shape[-1]),
-    )
+    signs = generator.choice([-1, 1], (_N_DRAWS, len(parts)))
+    most = min(2 * n_modes, parts.shape[-1])
     for order in range(1, most):
         rest = parts[:, order:, order:].reshape(len(parts), -1)
         total, rest = rest.sum(axis=0), rest - rest.mean(axis=0)
@@ -185,11 +184,13 @@ def _intervals(
     weights /= np.sqrt(generator.chisquare(n_blocks - 1, (_N_DRAWS, 1)) / (n_blocks - 1))
     drawn = np.linalg.eigvals(transition + np.tensordot(weights, errors, 1))
     drawn = np.take_along_axis(drawn, np.abs(drawn[:, None] - roots[:, None]).argmin(axis=-1), 1)
-    tails, angles = [(1 - coverage) / 2, (1 + coverage) / 2], np.abs(np.angle(drawn))
+    tails = [(1 - coverage) / 2, (1 + coverage) / 2]
+    angles = np.abs(np.angle(drawn))
     slow, fast = np.quantile(angles, tails, axis=0)
 
     # Two slow decays often pass for one very long cycle, so a cycle must turn beyond doubt.
-    n_pairs, own = max(math.comb(n_states, 2), 1), np.abs(np.angle(roots))
+    n_pairs = max(math.comb(n_states, 2), 1)
+    own = np.abs(np.angle(roots))
     doubt = stdtrit(n_blocks - 1, 1 - _CYCLE_CHANCE / (2 * n_pairs)) * np.sqrt(
         np.mean((angles - own) ** 2, axis=0)
     )

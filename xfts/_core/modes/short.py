@@ -190,17 +190,21 @@ class ShortModel(Model):
 
     def block_parts(self, terms: Terms, shifts: Array, earlier: Array, later: Array) -> Array:
         rows, is_real = self._rows_by_block
-        later, times = self.spread(later), self.positions[rows] - self.positions[0]
+        later = self.spread(later)
+        times = self.positions[rows] - self.positions[0]
         starts_a_pair = is_real & (times < later.shape[-2] - terms.reach)
         lags, weights = terms.lags, terms.weights
         if shifts.any():  # In a stack, each series has weights of its own for lag 0.
             own = weights @ shifts[..., None]
             weights = np.broadcast_to(weights, (*own.shape[:-1], len(lags)))
-            lags, weights = (0, *lags), np.concatenate([own, weights], -1)[..., None, None, :, :]
+            lags = (0, *lags)
+            weights = np.concatenate([own, weights], -1)[..., None, None, :, :]
         # Without gaps, one weight serves every lag, and goes on the few values that start a pair.
         is_even = weights.ndim == 2 and np.array_equal(weights, weights[0, 0] * np.eye(len(lags)))
         starts_a_pair = starts_a_pair * (weights[0, 0] if is_even else 1.0)
-        stack, n_terms, width = later.shape[:-2], len(terms.weights), later.shape[-1]
+        stack = later.shape[:-2]
+        n_terms = len(terms.weights)
+        width = later.shape[-1]
         out = np.empty((*stack, len(rows), earlier.shape[-1], n_terms * width))
 
         # The later curves are copied out once for each lag, so a few blocks are taken at a time.
@@ -232,8 +236,10 @@ class ShortModel(Model):
         return squared_norms(vectors.mT @ self.curves.mT) / self.size
 
     def autocovariances(self, vectors: Array) -> tuple[Array, Array]:
-        scores, lag = (self.calendar @ vectors).mT, self.settings.kernel.lags[0]
-        n_pairs, runs = self.count_pairs(Kernel.plain([lag]))[0], self.settings.runs
+        scores = (self.calendar @ vectors).mT
+        lag = self.settings.kernel.lags[0]
+        n_pairs = self.count_pairs(Kernel.plain([lag]))[0]
+        runs = self.settings.runs
         length = np.ptp(self.positions) + 1 if runs is None else runs.length
         products = np.einsum("...t,...t->...", scores[..., :-lag], scores[..., lag:])
         return squared_norms(scores) / self.size, products / n_pairs * (1 - lag / length)

@@ -145,7 +145,8 @@ def _extended(basis: Basis, weights: Array, images: Array) -> Basis:
     scale = np.einsum("ij,ij->j", weights, images).max(initial=0)
     for sweep in range(2):
         overlap = inner(basis.coordinates, weights)
-        weights, images = weights - basis.weights @ overlap, images - basis.coordinates @ overlap
+        weights = weights - basis.weights @ overlap
+        images = images - basis.coordinates @ overlap
         values, vectors = np.linalg.eigh(inner(weights, images))
         # A Gram matrix holds squares, so what is new must be well above their rounding.
         new = values > (1e-11 * scale if sweep == 0 else 0.25)
@@ -162,9 +163,12 @@ def n_clear(model: Model, variance: float) -> int:
     ``variance`` is the curves' total. The bound is that on the norm of a random matrix, plus what
     noise makes by its chance likeness to the stronger modes.
     """
-    left, spectrum, mixing = model.covariance.copy(), model.spectrum, model.settings.kernel.mixing
+    left = model.covariance.copy()
+    spectrum = model.spectrum
+    mixing = model.settings.kernel.mixing
     terms, largest = np.sum(mixing**2), np.linalg.norm(mixing, 2) ** 2
-    top, strongest = np.random.default_rng(0).normal(size=len(left)), 0.0
+    top = np.random.default_rng(0).normal(size=len(left))
+    strongest = 0.0
     for index, (value, vector) in enumerate(zip(spectrum.values, spectrum.vectors.T, strict=True)):
         own = max(vector @ left @ vector, 0.0)
         left -= np.outer(left @ vector, vector)

@@ -26,7 +26,8 @@ def cell_areas(
             f"weights='area' needs a latitude coordinate along the curve, but found only "
             f"{list(obj.coords)}. Give it units='degrees_north', or pass the cell areas as weights=."
         )
-    name, lat = lat.name, lat.reset_coords(drop=True).astype(np.float64).compute()
+    name = lat.name
+    lat = lat.reset_coords(drop=True).astype(np.float64).compute()
     if abs(lat).max() > _POLE:
         raise ValueError(
             f"weights='area' needs degrees of latitude, but {name!r} reaches "

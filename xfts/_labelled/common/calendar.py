@@ -98,7 +98,8 @@ def _working_week(dates: Any, step: Step) -> _Scale | None:
     worked = working_days(dates, days)
     if round(step.days) >= 7 or worked.all() or not np.diff(days).all():
         return None
-    place, count = (np.cumsum(worked) - 1)[days % 7], int(worked.sum())
+    place = (np.cumsum(worked) - 1)[days % 7]
+    count = int(worked.sum())
     values = days // 7 * count + place
 
     def advance(rise: int) -> Any:
@@ -155,7 +156,9 @@ def year_length(dates: Any) -> int:
 
 
 def _past_leap_day(dates: Any) -> Array:
-    month, day, of_year = np.asarray(dates.month), np.asarray(dates.day), day_of_year(dates) + 1
+    month = np.asarray(dates.month)
+    day = np.asarray(dates.day)
+    of_year = day_of_year(dates) + 1
     common = np.cumsum([0, 0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])[month] + day
     past: Array = ((of_year > common) | ((month == 2) & (day == 29))) & (year_length(dates) == 365)
     return past
@@ -169,7 +172,8 @@ def _composites(dates: Any, step: Step) -> _Scale | None:
 
     def advance(rise: int) -> Any:
         year, index = divmod(int(values[-1] + rise), places.days.size)
-        first, day = dates[-1].replace(year=year, month=1, day=1), int(places.days[index])
+        first = dates[-1].replace(year=year, month=1, day=1)
+        day = int(places.days[index])
         leap = year_length(dates) == 365 and _on_clock(first, LEAP_DAY * DAY).month == 2
         return _on_clock(first, (day + (places.skips_leap_day and leap and day >= LEAP_DAY)) * DAY)
 

@@ -164,7 +164,8 @@ def refuse_strays(ordered: Array, label: Any, name: Hashable) -> None:
     """Raise if a few of the sorted times lie far from all the rest; ``label(i)`` names one."""
     few = min(max(_FEW_STRAYS, ordered.size // 100), ordered.size // 10)
     span = np.diff(ordered[[few, -1 - few]]).astype(np.float64)[0]  # In any unit, as the gaps are.
-    early, late = np.diff(ordered[: few + 1]), np.diff(ordered[-1 - few :])
+    early = np.diff(ordered[: few + 1])
+    late = np.diff(ordered[-1 - few :])
     for gaps, place in [(early, 0), (late, ordered.size - 1)]:
         if span > 0 and (gaps.astype(np.float64) > _STRAY_SPANS * span).any():
             raise ValueError(

@@ -25,7 +25,9 @@ def members(
     dataset: xr.Dataset, time: Hashable | None, is_curve: Callable[[xr.DataArray], bool]
 ) -> tuple[dict[Hashable, xr.DataArray], dict[str, str]]:
     """Return the variables of numbers along time that ``is_curve``, and a record of the rest."""
-    time, bounds, found = find_time(dataset, time), bounds_of(dataset), {}
+    time = find_time(dataset, time)
+    bounds = bounds_of(dataset)
+    found = {}
     for name, array in dataset.data_vars.items():
         if name not in bounds and time in array.dims and is_curve(array):
             try:

@@ -55,7 +55,8 @@ class Stamps:
 
     def table(self) -> Table:
         """Apply the rule that suits the step."""
-        yearly, pace = self.frequency.startswith("YS"), Step(self.sampling.step / DAY).pace
+        yearly = self.frequency.startswith("YS")
+        pace = Step(self.sampling.step / DAY).pace
         if yearly and pace is Pace.MONTHS:
             return _by_month(self)
         if yearly and pace is Pace.DAYS:
@@ -85,7 +86,8 @@ def frequency_of(period: Any) -> str:
 def _by_clock(stamps: Stamps) -> Table:
     """Place steps that divide a day, or for weeks, a week."""
     dates, frequency, step = stamps.dates, stamps.frequency, stamps.sampling.step
-    yearly, span = frequency.startswith("YS"), 7 * DAY if frequency.startswith("W") else DAY
+    yearly = frequency.startswith("YS")
+    span = 7 * DAY if frequency.startswith("W") else DAY
     count = round(span / step)
     if count < (1 if yearly else 2) or abs(count * step - span) > JITTER * span:
         raise ValueError(
@@ -135,7 +137,8 @@ def _by_month(stamps: Stamps) -> Table:
 
 def _day_of_month(dates: Any) -> Any:
     """Return where in their months stamps fall: "end", "middle", or days after the start."""
-    days, lengths = np.asarray(dates.day) - 1, np.asarray(dates.days_in_month)
+    days = np.asarray(dates.day) - 1
+    lengths = np.asarray(dates.days_in_month)
     since = days + ticks(dates) % DAY / DAY
     if (days == lengths - 1).all():
         return "end"
@@ -149,7 +152,9 @@ def _by_composite(stamps: Stamps) -> Table:
     anchor = dates[0].replace(month=MONTHS.index(stamps.frequency[3:]) + 1, day=1, year=2001)
     start = (anchor - anchor.replace(month=1)).days
     if (places := YearPlaces.of(dates, Step(stamps.sampling.step / DAY))) is not None:
-        days, index, shift = places.days, places.index, stamps.right and places.days[0] == 0
+        days = places.days
+        index = places.index
+        shift = stamps.right and places.days[0] == 0
         if length - days[-1] + days[0] < step / 3:  # A 53rd week, of a day or two, joins the 52nd.
             days, index = days[:-1], np.minimum(index, days.size - 2)
     else:

@@ -121,7 +121,8 @@ def _without_gaps(steps: Array) -> Array:
 
 def _is_erratic(steps: Array) -> bool:
     changes = steps[1:] / steps[:-1]
-    rises, falls = np.count_nonzero(changes > _JUMP), np.count_nonzero(changes < 1 / _JUMP)
+    rises = np.count_nonzero(changes > _JUMP)
+    falls = np.count_nonzero(changes < 1 / _JUMP)
     return bool(min(rises, falls) >= max(1, _OFTEN * changes.size) and rises + falls >= 3)
 
 
@@ -151,7 +152,8 @@ def angle_along(
 
 def on_sphere(latitudes: Array, longitudes: Array) -> Array:
     """Return unit vectors, along a new last axis, for positions in degrees."""
-    north, east = np.deg2rad(latitudes, dtype=np.float64), np.deg2rad(longitudes, dtype=np.float64)
+    north = np.deg2rad(latitudes, dtype=np.float64)
+    east = np.deg2rad(longitudes, dtype=np.float64)
     return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
 
 
@@ -174,7 +176,8 @@ def own_widths(positions: Array, used: Array) -> Array:
 
     That is so where two variables on different grids were joined under one dimension.
     """
-    steps, own = np.diff(positions), _without_gaps(np.diff(positions[used]))
+    steps = np.diff(positions)
+    own = _without_gaps(np.diff(positions[used]))
     if own.size < 2 or used.all() or np.ptp(own) > _GAUSSIAN * own.min():
         return np.ones(positions.size)
     return np.asarray(1 / np.gradient(np.append(0, _without_gaps(steps).cumsum())))

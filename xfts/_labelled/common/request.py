@@ -79,12 +79,15 @@ def make_plan(
 ) -> Plan:
     """Check the request against the curves. The result is ``lazy`` if so, or if they are."""
     checks = make_checks(layout, request, lazy=lazy or curves.chunks is not None)
-    window_length, n_runs = int(curves.attrs.get(WINDOW_LENGTH, 1)), layout.size(layout.pool)
+    window_length = int(curves.attrs.get(WINDOW_LENGTH, 1))
+    n_runs = layout.size(layout.pool)
     by_default = request.lags is None or isinstance(request.lags, arguments.Default)
     spare_lags = by_default and request.aggregate is None
     kernel = _kernel(curves, layout, request, spare_lags=spare_lags)
 
-    steps, runs, length = layout.calendar.steps, None, layout.size(layout.time) + layout.n_gaps
+    steps = layout.calendar.steps
+    runs = None
+    length = layout.size(layout.time) + layout.n_gaps
     if n_runs > 1:
         runs = Runs(n_runs, length, period=length + kernel.reach)
         steps = np.add.outer(runs.period * np.arange(n_runs), layout.positions).ravel()
@@ -130,14 +133,16 @@ def make_plan(
 
 def _kernel(curves: xr.DataArray, layout: Layout, request: Request, *, spare_lags: bool) -> Kernel:
     """Return the kernel. Of the default lags, it takes those that the calendar has pairs for."""
-    window_length, n_runs = int(curves.attrs.get(WINDOW_LENGTH, 1)), layout.size(layout.pool)
+    window_length = int(curves.attrs.get(WINDOW_LENGTH, 1))
+    n_runs = layout.size(layout.pool)
     kernel = arguments.make_kernel(request.lags, request.aggregate, window_length)
     if spare_lags and (layout.n_gaps or n_runs > 1):
         times = layout.positions
         n_pairs = [n_runs * np.isin(times + lag, times).sum() for lag in kernel.lags]
         lags = [lag for lag, count in zip(kernel.lags, n_pairs, strict=True) if count >= MIN_PAIRS]
         kernel = Kernel.plain(lags) if lags else kernel
-    n_rows, least = layout.size(layout.time), kernel.reach + (MIN_PAIRS if n_runs == 1 else 1)
+    n_rows = layout.size(layout.time)
+    least = kernel.reach + (MIN_PAIRS if n_runs == 1 else 1)
     if n_rows < least:
         shown = kernel.lags[-1] if kernel.lags[-1] == len(kernel.lags) else list(kernel.lags)
         raise ValueError(

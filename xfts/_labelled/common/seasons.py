@@ -20,7 +20,9 @@ _LONGEST_PERIOD = 96  # Quarters of an hour in a day. A forecast averages two cy
 
 def cycles(dates: Any, step: Step) -> dict[str, Cycle]:
     """Return the cycles that the dates pass through in more than one step."""
-    dates, found, within_a_day = wall_clock(dates), {}, step.pace is Pace.WITHIN_A_DAY
+    dates = wall_clock(dates)
+    found = {}
+    within_a_day = step.pace is Pace.WITHIN_A_DAY
     grace = GRACE if step.days * DAY > _GRACE_STEPS * GRACE else 0
     days, within = np.divmod(ticks(dates) + grace, DAY)
     if step.pace < Pace.YEARS:
@@ -35,7 +37,8 @@ def cycles(dates: Any, step: Step) -> dict[str, Cycle]:
 
 
 def _year(dates: Any, step: Step, hour: Array) -> Cycle:
-    month, year = np.asarray(dates.month, np.int64) - 1, np.asarray(dates.year, np.int64)
+    month = np.asarray(dates.month, np.int64) - 1
+    year = np.asarray(dates.year, np.int64)
     groupings = [(month + 1) // 3 % 4, month]  # The seasons start with December.
     if step.pace is Pace.MONTHS:
         return Cycle(12 / step.months, month / 12, year, tuple(groupings))

@@ -71,7 +71,8 @@ def _of_one(fit: xr.Dataset) -> tuple[str, pd.DataFrame]:
     text += f"{'carries' if dimension == 1 else 'carry'} significant dynamics {level}."
     if "relevant_dimension" not in fit:
         return text, table
-    relevant, least = int(fit.relevant_dimension), f"{100 * fit.attrs['min_strength']:g}%"
+    relevant = int(fit.relevant_dimension)
+    least = f"{100 * fit.attrs['min_strength']:g}%"
     text += f" {relevant or 'None'} of them {'are' if relevant > 1 else 'is'} relevant, with a "
     text += f"strength surely above {least}."
     subject = "Together they" if relevant > 1 else "It"
@@ -119,7 +120,8 @@ def _of_many(fit: xr.Dataset) -> tuple[str, pd.DataFrame, list[str]]:
 
     names = [name for name in ("dimension", "relevant_dimension") if name in fit]
     counts = {name: pd.Series(fit[name].values.ravel()).value_counts() for name in names}
-    table, note = pd.DataFrame(counts).sort_index().fillna(0).astype(int), ""
+    table = pd.DataFrame(counts).sort_index().fillna(0).astype(int)
+    note = ""
     table.index = table.index.astype(int).rename("modes")
     if len(table):
         common = " and ".join(f"{n.replace('_', ' ')} is {table[n].idxmax()}" for n in names)
@@ -166,7 +168,8 @@ def _notes(fit: xr.Dataset) -> list[str]:
 
 def _could_flip(fit: xr.Dataset) -> xr.DataArray:
     """Flag p-values within two Monte Carlo standard errors of alpha."""
-    alpha, share = fit.attrs["alpha"], 0.5 if fit.sizes.get("lag_set", 1) > 1 else 1
+    alpha = fit.attrs["alpha"]
+    share = 0.5 if fit.sizes.get("lag_set", 1) > 1 else 1
     margin = 2 * float(np.sqrt(alpha / (share * fit.attrs["n_resamples"])))
     close: xr.DataArray = abs(fit["pvalue"] - alpha) < margin
     return close

@@ -16,7 +16,8 @@ _LEAST_WEIGHT = 0.05  # In the blend. An input with less has no effect that a us
 def forecast(result: xr.Dataset) -> Summary:
     """Say what was forecast, from which inputs, and how well recent forecasts did."""
     result = loaded(result, ["n_modes", "order", RECENT_ERRORS, INPUT_WEIGHT, INPUT_OUTLIERS])
-    name, times = result.attrs.get("variable", "the curves"), result.horizon.dims
+    name = result.attrs.get("variable", "the curves")
+    times = result.horizon.dims
     text = f"This is a forecast of {name}, {counted(int(result.horizon.max()), 'step')} ahead"
     if times and times[0] in result.coords:
         first, last = (date_text(result[times[0]][end]) for end in (0, -1))
@@ -64,7 +65,8 @@ def _recent(result: xr.Dataset) -> str:
     errors = result[RECENT_ERRORS].transpose(..., "xfts_rule").values.reshape(-1, 2)
     if not (errors := errors[~np.isnan(errors).any(axis=1)]).size:
         return ""
-    (ours, theirs), units = errors.mean(axis=0), result.forecast.attrs.get("units", "")
+    ours, theirs = errors.mean(axis=0)
+    units = result.forecast.attrs.get("units", "")
     return (
         f"\nOver up to {RECENT_ROWS} recent curves, its mean absolute error one step ahead was "
         f"{f'{ours:.3g} {units}'.strip()}. The simplest rules (the last curve, the one a cycle back, "

@@ -21,11 +21,8 @@ NOISES = ("load", "prices", "field")
 def noise_and_shapes(name):
     """Return centred real curves (time, point), and two smooth shapes on their points."""
     if name == "field":
-        sea = (
-            xr.load_dataset(real_data("kaplan_sst.nc"))
-            .sst.stack(cell=["lat", "lon"])
-            .dropna("cell")
-        )
+        sst = xr.load_dataset(real_data("kaplan_sst.nc")).sst
+        sea = sst.stack(cell=["lat", "lon"]).dropna("cell")
         curves = sea.values.astype(float)
         shapes = np.stack([np.cos(np.pi * (sea.lon + 180) / 110), np.sin(np.pi * sea.lat / 60)])
     else:
@@ -33,9 +30,7 @@ def noise_and_shapes(name):
         curves = xr.load_dataset(real_data(f"{file}.nc"))[variable].fts.fold("D").values
         shapes = cosines(curves.shape[1], 2)
     curves = curves - curves.mean(axis=0)
-    return curves / curves.std(), shapes / np.linalg.norm(shapes, axis=1)[:, None] * shapes.shape[
-        1
-    ] ** 0.5
+    return curves / curves.std(), shapes / np.sqrt(np.mean(shapes**2, axis=1, keepdims=True))
 
 
 def dated(values, step="D"):
@@ -63,7 +58,7 @@ def under_steep_noise(rng, n=365):
 
 def overlap(found, truth):
     """Return the mean squared cosine of the angles between two sets of shapes (shape, point)."""
-    bases = [np.linalg.qr(np.transpose(each))[0] for each in (found, truth)]
+    bases = [np.linalg.qr(np.asarray(each).T)[0] for each in (found, truth)]
     return np.mean(np.linalg.svd(bases[0].T @ bases[1], compute_uv=False) ** 2)
 
 
@@ -85,13 +80,12 @@ THREE_VARIANCES = np.array([1.0, 0.3, 0.1])
 def three_modes(rng, n, root):
     """Return curves of three modes under white noise, and those modes' true strengths."""
     values = modes(rng, n, [root] * 3, THREE_VARIANCES, cosines(24, 3))
-    return values + rng.normal(0, 0.3, values.shape), THREE_VARIANCES / np.linalg.norm(
-        THREE_VARIANCES
-    )
+    strengths = THREE_VARIANCES / np.linalg.norm(THREE_VARIANCES)
+    return values + rng.normal(0, 0.3, values.shape), strengths
 
 
 def wave(rng, n, period, decay_time, wavenumber=1, size=24):
-    """Return a wave of unit variance that travels towards higher x, if the wavenumber is positive."""
+    """Return a wave of unit variance. With a positive wavenumber, it travels towards higher x."""
     root = np.exp(-1 / decay_time + 2j * np.pi / period)
     shocks = rng.normal(size=(n + 500, 2)) @ [1, 1j] * np.sqrt(1 - abs(root) ** 2)
     turning = lfilter([1], [1, -root], shocks)[500:]

@@ -209,7 +209,7 @@ def pools(runs):
 
 
 def one_wave(n, period, decay_time, rng):
-    """Return what ``oscillations`` and POP analysis make of a wave under three times its variance."""
+    """Return what we and POP analysis make of a wave under three times its variance."""
     noise = designs.wave(rng, n, period, 1e-3) * 2.5**0.5 + rng.normal(0, 0.5**0.5, (n, 24))
     curves = designs.dated(designs.wave(rng, n, period, decay_time) + noise)
     found = curves.fts.dimension(n_resamples=199, rng=rng).fts.oscillations(rng=rng)
@@ -224,7 +224,7 @@ def one_wave(n, period, decay_time, rng):
 
 
 def pop_analysis(values, n_eofs):
-    """Return the period and decay time of the slowest pair, in a regression on the last EOF scores."""
+    """Return the slowest pair's period and decay time, in a regression on the last EOF scores."""
     scores = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)[0][:, :n_eofs]
     roots = np.linalg.eigvals(np.linalg.lstsq(scores[:-1], scores[1:])[0])
     root = max(roots[roots.imag > 0], key=abs, default=np.nan)

@@ -79,13 +79,9 @@ def changed(design, rng):
         dated(values + shift, step) for shift in (0, 0, late, late * mode, 3 * late, -3 * outage)
     ]
     series[1], series[4] = series[1].fts.anomalies(), series[4].fts.anomalies()
+    series[-1] = series[-1].drop_vars("time")  # Its ends are then positions.
     with mock.patch("xfts._core.inference.changes.MOST_DRAWS", TEST["n_resamples"]):
-        found = [
-            each.drop_vars("time").fts.change_point(rng=rng)
-            if each is series[-1]
-            else each.fts.change_point(rng=rng)
-            for each in series
-        ]
+        found = [each.fts.change_point(rng=rng) for each in series]
     misses = np.subtract([found[-1].change_time, found[-1].change_end], ends)
     return [*(each.pvalue <= 0.05 for each in found), np.all(abs(misses) <= 2)]
 

@@ -148,9 +148,7 @@ def calls(draw, names=(*ON_SERIES, *ON_SERIES, *OTHERS, *AFTER_A_FIT, *AFTER_WAV
     if draw(st.booleans()):
         layout["weights"] = "area" if is_field else curves.x.copy()
     lags = [1, 2, 12, [2, 3], [1, 7]]
-    label = lambda row: (
-        curves.time.values[row] if "time" not in curves.indexes else curves.indexes["time"][row]
-    )
+    labels = curves.indexes.get("time", range(n))
     pool = ["site"] * ("site" in curves.dims)
 
     if name in ("eigen", "joint", "dimension", *AFTER_A_FIT):
@@ -170,7 +168,7 @@ def calls(draw, names=(*ON_SERIES, *ON_SERIES, *OTHERS, *AFTER_A_FIT, *AFTER_WAV
         options |= _some(draw, limits=[(-1e5, None)], coverage=[0.5]) | {"rng": 0}
         options["steps"] = draw(st.integers(1, 3))
         if name == "backtest":
-            options["start"] = label(n - draw(st.integers(1, 5)))
+            options["start"] = labels[n - draw(st.integers(1, 5))]
         elif draw(st.integers(0, 3)) == 0:
             options["update"], last = True, {"time": -1, "lon" if is_field else "x": slice(1, None)}
             curves[last] = np.nan
@@ -179,7 +177,7 @@ def calls(draw, names=(*ON_SERIES, *ON_SERIES, *OTHERS, *AFTER_A_FIT, *AFTER_WAV
             "acf": _some(draw, lags=lags, pool=pool) | {"rng": 0},
             "change_point": {"rng": 0},
             "anomalies": _some(
-                draw, remove=["trend", ("year",), "week"], base=[slice(None, label(n // 2))]
+                draw, remove=["trend", ("year",), "week"], base=[slice(None, labels[n // 2])]
             ),
             "aggregate": {"window": [0.5, 0.3]},
             "fold": {"period": draw(st.sampled_from(["D", "W", "YS", "YS-JUL"]))}

@@ -88,9 +88,10 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         Returns
         -------
         Dataset
-            Along ``oscillation``, the slowest to fade first: ``period`` and ``decay_time`` in steps,
-            each with its ``_lower`` and ``_upper`` end, ``variance_share``, and at each point
-            ``amplitude`` and ``phase``. A pattern is surely a cycle if ``period_upper`` is finite.
+            Along ``oscillation``, the slowest to fade first: ``period`` and ``decay_time`` in
+            steps, each with its ``_lower`` and ``_upper`` end, ``variance_share``, and at each
+            point ``amplitude`` and ``phase``. A pattern is surely a cycle if ``period_upper`` is
+            finite.
 
         Examples
         --------
@@ -194,8 +195,8 @@ class DatasetAccessor(Analyses[xr.Dataset]):
           leading mode with its scores. Takes ``n_modes=`` and ``fig=``, and returns the figure.
           A test of a grid of series gives maps of their dimensions.
         - A forecast: the curves after their recent past, with the band, a fan of any quantiles
-          and a few of any scenarios. Takes ``ax=``, and
-          returns the line. A field gives maps, and their axes.
+          and a few of any scenarios. Takes ``ax=``, and returns the line. A field gives maps, and
+          their axes.
         - A backtest, a change point or oscillations: takes ``fig=``, and returns the figure.
         - An autocorrelation: takes ``ax=``, and returns the axes.
         - A wavelet Dataset: each coefficient's size over time, by level. Takes ``ax=``, and
@@ -218,8 +219,9 @@ class DatasetAccessor(Analyses[xr.Dataset]):
 
         Curves take two axes: the mean, then the modes. A field takes one map for each. The mean
         of anomalies is hidden. With ``standard_errors``, a band shows the 90% interval, and on a
-        map, dots mark where it leaves out zero. ``n_modes`` defaults to the relevant dimension, between
-        one and four. Other keywords are those of :meth:`plot`.
+        map, dots mark where it leaves out zero. A map of data with units shows the mode times its
+        scores' standard deviation. ``n_modes`` defaults to the relevant dimension, between one and
+        four. Other keywords are those of :meth:`plot`.
         """
         fit = self._checked("plot_eigenfunctions", FITS)
         return _plot.module("fit").eigenfunctions(fit, n_modes, ax, kwargs)

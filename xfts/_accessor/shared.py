@@ -91,7 +91,7 @@ class Analyses(Generic[Curves]):
         Returns
         -------
         DataArray or Dataset
-            The attribute ``xfts_removed`` lists the terms that were tried. It is lazy if the data is.
+            It is lazy if the data is. The attribute ``xfts_removed`` lists the terms tried.
 
         Examples
         --------

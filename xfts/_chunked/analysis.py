@@ -122,7 +122,8 @@ class Analysis:
     def _on_threads(self, arrays: list[Array], plan: Plan, *, progress: bool) -> Variables:
         """Analyse the groups of in-memory series. A graph would cost more than a small fit does."""
         data, weights, streams, *inputs = arrays
-        out = {n: np.empty((len(data), *v.shape), v.dtype) for n, v in self.table(plan).items()}
+        table = self.table(plan)
+        out: Variables = {n: np.empty((len(data), *v.shape), v.dtype) for n, v in table.items()}
 
         def analyse(some: slice) -> int:
             own = [each if len(each) == 1 else each[some] for each in inputs]

@@ -23,14 +23,14 @@ from xfts._core.curves.grid import Grid
 from xfts._core.curves.outliers import screened
 from xfts._core.forecast import bands, inputs, outlook, scores
 from xfts._core.forecast.bands import Laws, Record
-from xfts._core.forecast.ensemble import RECORD, Track
-from xfts._core.forecast.past import Task
+from xfts._core.forecast.ensemble import MOST_HORIZONS, RECORD, Track
+from xfts._core.forecast.past import BAND, Task
 from xfts._core.modes.spaces import Basis, gram
 
-BAND = ("forecast", "lower", "upper")
 SCORES = ("mae", "rmse", "covered", "skill", "skill_over_mean", "xfts_skill_over_last", "pinball")
 _STACK_VALUES = 2**20  # Of curves and regressors: enough to hide Python's overhead, and no more.
 _REGRESSORS = 400  # About the most that a row has, with all their copies.
+_COPIES = 6  # Of a series: raw, mended, filled, scaled, and as a regression's targets and scores.
 _WELL_OUTSIDE = 0.1  # Of the limits' range, or of the data's. Less is a sensor's own error.
 
 
@@ -67,13 +67,14 @@ def _stack_size(plan: Plan) -> int:
 def _check(plan: Plan, n_series: int, lazy: bool) -> None:
     task, by_regions = _task(plan), not _stack_size(plan)
     width = max(plan.chunks[1]) if by_regions else plan.grid.size
-    each = (3 + len(task.levels) + task.n_scenarios) * task.origins.size * task.steps
+    each = task.n_kinds * task.origins.size * task.steps
     result = each * (3 * width + (0 if lazy else n_series * plan.grid.size))
     n_coordinates = width if outlook.is_on_points(plan.grid, task) else min(width, plan.length)
-    record = 2 * min(plan.length, task.origins.size + RECORD) * min(task.steps, 366) * n_coordinates
+    n_recorded = min(plan.length, task.origins.size + RECORD) * min(task.steps, MOST_HORIZONS)
+    record = 2 * n_recorded * n_coordinates
     way_out = "Pass fewer steps=, quantiles= or n_scenarios=, or a later start."
     require_memory(result + record + task.n_scenarios * RECORD, "the forecasts", way_out, lazy=lazy)
-    size = 6 * plan.length * (width + sum(spec.grid.size for spec in task.inputs))
+    size = _COPIES * plan.length * (width + sum(spec.grid.size for spec in task.inputs))
     size += _REGRESSORS * (plan.length + 4 * n_coordinates)
     require_memory(size, "one series and its inputs", "Coarsen them first.", lazy=lazy)
 
@@ -103,9 +104,8 @@ def _of_stack(stack: Stack) -> Variables:
 def _raw(tile: Array, weights: Array, plan: Plan) -> Array:
     """Return a tile on its calendar, less masked outliers. Raise if it is outside the limits."""
     curves = screened(plan.checks.outliers, tile, weights)
-    if (limits := _task(plan).limits) is not None and not np.isnan(
-        used := curves[:, weights > 0]
-    ).all():
+    limits = _task(plan).limits
+    if limits is not None and not np.isnan(used := curves[:, weights > 0]).all():
         lowest, highest = float(np.nanmin(used)), float(np.nanmax(used))
         slack = _WELL_OUTSIDE * min(limits[1] - limits[0], highest - lowest)
         if lowest < limits[0] - slack or highest > limits[1] + slack:
@@ -126,14 +126,12 @@ def _input_flaws(known: list[Array], plan: Plan) -> Array:
 def _on_points(values: Array, raw: Array, weights: Array, task: Task) -> Variables:
     """Name what ``spread`` gave. A backtest adds what happened, and the sums of its scores."""
     values = scores.by_target(values, task)
-    n_levels = len(task.levels)
+
     found = dict(zip(BAND, values, strict=False))
-    found |= {"quantiles": values[3 : 3 + n_levels], "scenarios": values[3 + n_levels :]}
+    found |= {"quantiles": values[task.quantiles], "scenarios": values[task.quantiles.stop :]}
     if task.targets is not None:
-        found |= {
-            "observed": raw[task.targets],
-            "sums": scores.score_sums(values, raw, weights, task),
-        }
+        found["observed"] = raw[task.targets]
+        found["sums"] = scores.score_sums(values, raw, weights, task)
     return found
 
 
@@ -220,7 +218,7 @@ def _on_region(
     task, survey = _task(plan), series.survey
     weights = survey.weights[region.points]
     raw = _raw(tile[0], survey.screen[region.points], plan)
-    shape = 3 + len(task.levels) + task.n_scenarios, *in_span.track.horizons.shape, region.size
+    shape = task.n_kinds, *in_span.track.horizons.shape, region.size
     values, points = np.full(shape, np.nan), np.flatnonzero(weights)
     if points.size:
         curves = _cleaned(tile, region, series)

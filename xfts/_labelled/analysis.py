@@ -104,7 +104,7 @@ def record(curves: xr.DataArray, settings: Settings, request: Request) -> dict[s
 
 
 def pooled(layout: Layout) -> dict[str, str]:
-    """Return the attribute that names any pooled dimensions. Classic netCDF has no lists of text."""
+    """Return the attribute that names any pooled dimensions, as one text for classic netCDF."""
     return {"pool": ",".join(map(str, layout.pool))} if layout.pool else {}
 
 

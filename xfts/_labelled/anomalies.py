@@ -17,7 +17,7 @@ from xfts._labelled.common.dates import DAY, ticks
 from xfts._labelled.common.layout import Layout, find_time, is_field_row
 from xfts._labelled.common.notices import warn
 from xfts._labelled.common.seasons import cycles
-from xfts._labelled.common.steps import Pace
+from xfts._labelled.common.steps import GRACE, Pace
 from xfts._labelled.common.storage import FORMAT, REMOVED, description, regular_chunks
 from xfts._labelled.common.values import readable, subject_of
 
@@ -28,7 +28,7 @@ _NEEDS = {
     "week": "dates, with several curves a week over two weeks",
     "day": "dates, with several curves a day over two days",
 }
-_FEWEST_FOR_A_TREND = 4
+_FEWEST_FOR_A_TREND = 4  # A line takes two curves, and as many must be left.
 # Each cycle's least span in days. A mean for each month, weekday or hour needs two turns, or it
 # would take all the data. A year of 360 days may lack its last few.
 _LEAST_DAYS, _LEAST_DAYS_OF_MONTHS = {"year": 355, "week": 14, "day": 2}, 715
@@ -122,16 +122,12 @@ def _trend(layout: Layout, in_base: Array) -> Array:
 
 
 def _resolved_cycles(layout: Layout, in_base: Array) -> dict[str, Cycle]:
-    if layout.dates is None:
+    if layout.step.pace is Pace.YEARS:  # Also for curves without dates.
         return {}
-    span = (
-        round(np.ptp(ticks(layout.dates)[in_base]) / DAY + layout.step.days, 5)
-        if layout.step.pace < Pace.YEARS
-        else 0
-    )
-    least = _LEAST_DAYS | (
-        {"year": _LEAST_DAYS_OF_MONTHS} if layout.step.pace is Pace.MONTHS else {}
-    )
+    span = (np.ptp(ticks(layout.dates)[in_base]) + GRACE) / DAY + layout.step.days
+    least = dict(_LEAST_DAYS)
+    if layout.step.pace is Pace.MONTHS:
+        least["year"] = _LEAST_DAYS_OF_MONTHS
     return {name: c for name, c in cycles(layout.dates, layout.step).items() if span >= least[name]}
 
 

@@ -53,11 +53,8 @@ def backtest(curves: xr.DataArray, start: Any, options: Options) -> xr.Dataset:
             variables[name] = shown.unpack(made.found[name], whole.series, ("horizon",), attrs=own)
     result = xr.Dataset(variables, shown.coords(curves.dims))
     result = result.merge(made.notes, combine_attrs="no_conflicts")
-    result.coords["horizon"] = (
-        ("horizon",),
-        1 + np.arange(made.task.steps),
-        {"long_name": "steps ahead"},
-    )
+    horizon = 1 + np.arange(made.task.steps)
+    result.coords["horizon"] = "horizon", horizon, {"long_name": "steps ahead"}
     return result if made.task.steps > 1 else result.squeeze("horizon", drop=True)
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xfts._chunked.curvewise import Curves
 from xfts._chunked.engine.limits import require_memory
-from xfts._core.curves.density import default_bounds, root_densities
+from xfts._core.curves.density import BASIS_BATCH, default_bounds, root_densities
 from xfts._labelled.common.arguments import check_wavelet, whole_number
 from xfts._labelled.common.layout import DimLike, Layout, existing_dims
 from xfts._labelled.common.notices import warn
@@ -35,9 +35,9 @@ def sqrt_density(
     coords = savable_coords(samples, rest)
     refuse_clashes(samples.isel(dict.fromkeys(pooled, 0), drop=True), {"x"})
     n_points = whole_number("n_points", n_points, 4)
-    # The wavelet basis is formed 256 functions at a time, on a grid of twice the length.
+    size = 8 * BASIS_BATCH * n_points  # Four copies of a batch, on a grid of twice the length.
     way_out = "Pass a smaller n_points=."
-    require_memory(2048 * n_points, "the wavelet basis", way_out, lazy=samples.chunks is not None)
+    require_memory(size, "the wavelet basis", way_out, lazy=samples.chunks is not None)
     chosen = check_wavelet(*wavelet, (n_points,))
 
     layout = Layout(samples, (), (), ())

@@ -91,9 +91,8 @@ def _table(dates: Any, period: str, closed: str, subject: str, time: Hashable) -
     refuse_strays(distinct, lambda at: dates[np.argmax(stamps == distinct[at])], time)
     sampling = Sampling.of(distinct)
     if getattr(dates, "tz", None) is not None:
-        if (
-            right and Step(sampling.step / DAY).pace is Pace.WITHIN_A_DAY
-        ):  # The clock may change within an interval.
+        if right and Step(sampling.step / DAY).pace is Pace.WITHIN_A_DAY:
+            # The clock may change within an interval, so it is read at the interval's start.
             step = sampling.finer or sampling.step
             dates = wall_clock(dates - timedelta(microseconds=step)) + timedelta(microseconds=step)
         sampling = Sampling.of(np.unique(ticks(dates := wall_clock(dates))))

@@ -10,13 +10,13 @@ import xarray as xr
 
 from xfts._chunked.engine.chunks import Data, is_lazy
 from xfts._chunked.engine.limits import require_memory
-from xfts._chunked.forecasting import BAND, FORECAST
+from xfts._chunked.forecasting import FORECAST
 from xfts._chunked.plan import SHORT_CURVES
 from xfts._chunked.survey import counted
 from xfts._core.arrays import Array
 from xfts._core.forecast.ensemble import FEWEST_INPUTS
 from xfts._core.forecast.inputs import Flaws
-from xfts._core.forecast.past import Input, Task
+from xfts._core.forecast.past import BAND, Input, Task
 from xfts._core.forecast.regressors import CURVES_PER_LAG
 from xfts._core.modes.kernel import Kernel
 from xfts._labelled import analysis
@@ -72,10 +72,8 @@ class Forecasts:
         The ``groups`` are the dimensions of the steps and of the times.
         """
         attrs, variables = description(layout.obj.attrs), {}
-        leading = dict.fromkeys(BAND, ()) | {
-            "quantiles": [("quantile",)],
-            "scenarios": [("scenario",)],
-        }
+        leading: dict[str, list[Dims]] = {name: [] for name in BAND}
+        leading |= {"quantiles": [("quantile",)], "scenarios": [("scenario",)]}
         for name, own in leading.items():
             if name in self.found:
                 dims = layout.series, *own, *groups, layout.curve
@@ -90,21 +88,19 @@ def make(curves: xr.DataArray, whole: Layout, options: Options, first: int | Non
     levels = arguments.check_levels(options.quantiles)
     update = bool(options.update)
     lazy = bool(curves.chunks or getattr(options.inputs, "chunks", None))
-    each = (
-        (3 + len(levels) + n_scenarios)
-        * whole.grid.size
-        * (1 if lazy else whole.size(whole.series))
-    )
+    n_held = whole.grid.size * (1 if lazy else whole.size(whole.series))
+    each = (len(BAND) + len(levels) + n_scenarios) * n_held
     way_out = "Pass fewer steps=, quantiles= or n_scenarios=."
     require_memory(steps * (each + _LABEL_VALUES), "the forecasts", way_out, lazy=False)
-    extra = [
-        *["quantile", "quantiles"] * bool(levels),
-        *["scenario", "scenarios"] * bool(n_scenarios),
-    ]
-    refuse_clashes(curves, {*BAND, "horizon", "n_modes", "order", *extra})
-    n_modes = (
-        None if options.fixed_modes is None else whole_number("n_modes", options.fixed_modes, 0)
-    )
+    names = {*BAND, "horizon", "n_modes", "order"}
+    if levels:
+        names |= {"quantile", "quantiles"}
+    if n_scenarios:
+        names |= {"scenario", "scenarios"}
+    refuse_clashes(curves, names)
+    n_modes = options.fixed_modes
+    if n_modes is not None:
+        n_modes = whole_number("n_modes", n_modes, 0)
 
     # Origins and targets are positions on the calendar, at first counted from its very start.
     positions, targets = whole.positions, None
@@ -208,17 +204,17 @@ def _report_inputs(found: dict[str, Any], inputs: tuple[Input, ...], rows: Rows,
             message = (
                 f"{subject} has {counted(count, 'outlier')}, far from all its other values, as a "
                 f"fill value or a change of units would be. The first is {value:.6g}, at "
-                f"{rows.text(row)}. Correct it, or pass outliers='mask' to take such values as missing."
+                f"{rows.text(row)}. Correct it, or pass outliers='mask' to take such values as "
+                "missing."
             )
             if rule == "raise":
                 raise ValueError(f"outliers='raise'. {message}")
             warn(message)
-        if (
-            lacking := np.extract(np.greater_equal(flaws.first_lacking, 0), flaws.first_lacking)
-        ).size:
+        lacking = np.extract(np.greater_equal(flaws.first_lacking, 0), flaws.first_lacking)
+        if lacking.size:
             warn(
-                f"{subject} has no value at {rows.text(int(lacking.min()))}, so the forecast is NaN "
-                "wherever it lacks one. Fill it, or leave it out of inputs=."
+                f"{subject} has no value at {rows.text(int(lacking.min()))}, so the forecast is "
+                "NaN wherever it lacks one. Fill it, or leave it out of inputs=."
             )
         if np.less(flaws.n_past, FEWEST_INPUTS).any():
             warn(
@@ -232,7 +228,8 @@ def _unused_rows(positions: Array, origins: Array, size: int) -> Array:
     most = int(np.clip(_ENOUGH_VALUES // size, SHORT_CURVES, _MOST_ROWS))
     stride = most // 4
     last = positions[np.searchsorted(positions, origins) - 1]
-    return np.searchsorted(positions, np.ceil((last + 1 - most).clip(min=0) / stride) * stride)
+    oldest = np.ceil((last + 1 - most).clip(min=0) / stride) * stride
+    return np.asarray(np.searchsorted(positions, oldest))
 
 
 def _row_labels(layout: Layout, full: Layout, n_rows: int) -> Any:
@@ -267,11 +264,8 @@ def forecast(curves: xr.DataArray, options: Options) -> xr.Dataset:
     if "before" not in (*curves.dims, *curves.coords) and "recent" not in curves.coords:
         before = np.arange(_RECENT if len(whole.curve) == 1 else 1, 0, -1)
         result["recent"] = _recent(curves, whole, future, 1 - update - before)
-        result.coords["before"] = (
-            ("before",),
-            before,
-            {"long_name": "steps before the first forecast"},
-        )
+        about = {"long_name": "steps before the first forecast"}
+        result.coords["before"] = "before", before, about
         if whole.calendar.after is not None:
             result.coords["before_time"] = _stamps(whole, "before", 1 - update - before, {})
     return result

@@ -76,11 +76,11 @@ def fit(dataset: xr.Dataset, request: Request) -> xr.Dataset:
 
 
 def _on_own_grid(grid: Grid, weights: Array) -> Array:
-    """Return a variable's weights, less the unevenness that another's grid gave to a shared axis."""
+    """Return a variable's weights, less any unevenness that another's grid gave to their axis."""
     weights = weights.reshape(grid.shape)
     for axis, positions in enumerate(grid.axes):
         along = np.moveaxis(weights, axis, -1)
-        used = along.reshape(-1, positions.size).any(axis=0)
+        used = np.asarray(along.reshape(-1, positions.size).any(axis=0))
         weights = np.moveaxis(along * own_widths(positions, used), -1, axis)
     return ratio(weights, weights.sum()).ravel()
 

@@ -9,6 +9,7 @@ import xarray as xr
 from xfts._core.arrays import Array, ratio
 from xfts._core.modes.oscillations import FEWEST_CURVES, Oscillation
 from xfts._core.modes.oscillations import oscillations as find
+from xfts._core.modes.spectrum import TIED
 from xfts._labelled.common.arguments import Seed, fraction, make_seed
 from xfts._labelled.common.layout import Layout
 from xfts._labelled.common.storage import FORMAT, refuse_clashes
@@ -31,14 +32,11 @@ def oscillations(fit: xr.Dataset, n_modes: int | None, coverage: float, rng: See
     layout = layout_of(first := next(iter(parts.values())))
     if not layout.time:
         raise ValueError("This fit has the scores of one time alone. Keep its time dimension.")
-    tested = (
-        first.assign(dimension=fit.relevant_dimension) if "relevant_dimension" in fit else first
-    )
+    if "relevant_dimension" in fit:
+        first = first.assign(dimension=fit.relevant_dimension)
     scores = _on_calendar(fit.scores, layout)
-    used = np.asarray(modes_to_use(tested, layout, n_modes)) & np.nan_to_num(scores).any(
-        axis=(1, 2)
-    )
-
+    varies = np.nan_to_num(scores).any(axis=(1, 2))
+    used = np.asarray(modes_to_use(first, layout, n_modes)) & varies
     first_lag = int(np.min(fit.attrs.get("lags", 1)))  # Below it, the noise may be correlated.
     found = [
         find(own[..., modes], first_lag, coverage, np.random.default_rng((seed, stream)))
@@ -118,24 +116,22 @@ def _on_points(
         pattern = np.full((len(found), count, modes.shape[-1]), np.nan, dtype=complex)
         for series, own in enumerate(found):
             for index, each in enumerate(own):
-                pattern[series, index] = (
-                    np.sqrt(each.variance) * each.shape @ modes[series, used[series]]
-                )
+                weights = np.sqrt(each.variance) * each.shape
+                pattern[series, index] = weights @ modes[series, used[series]]
         scale = layout.pack(fit[f"{prefix}scale"], layout.series) if prefix else np.ones(len(found))
         patterns.append(pattern)
         sizes.append(np.nan_to_num(np.abs(pattern)) / np.asarray(scale)[:, None, None])
     # Where a wave is equally strong at several points, rounding must not choose among them.
     size = np.concatenate(sizes, axis=-1)
-    strongest = np.argmax(size >= (1 - 1e-9) * size.max(axis=-1, keepdims=True), axis=-1)
+    strongest = np.argmax(size >= (1 - TIED) * size.max(axis=-1, keepdims=True), axis=-1)
     reference = np.take_along_axis(np.concatenate(patterns, axis=-1), strongest[..., None], -1)
 
     variables = {}
     for (prefix, part), layout, pattern in zip(parts.items(), layouts, patterns, strict=True):
         groups = layout.series, (_DIM,), layout.curve
         about: dict[Hashable, Any] = {"long_name": "standard deviation"}
-        about |= (
-            {"units": part.mean_curve.attrs["units"]} if "units" in part.mean_curve.attrs else {}
-        )
+        if "units" in part.mean_curve.attrs:
+            about["units"] = part.mean_curve.attrs["units"]
         variables[f"{prefix}amplitude"] = layout.unpack(np.abs(pattern), *groups, attrs=about)
         # Adding zero turns -0 into 0, and so gives opposite points a phase of pi and never -pi.
         later = np.angle(reference * pattern.conj() + 0j)

@@ -12,7 +12,7 @@ import xarray as xr
 from xfts._chunked.engine.chunks import merge_axes
 from xfts._core.arrays import Array
 from xfts._labelled.common import periods
-from xfts._labelled.common.calendar import LEAP_DAY, year_length
+from xfts._labelled.common.calendar import COMMON_YEAR, LEAP_DAY, year_length
 from xfts._labelled.common.dates import DAY, HOUR, as_dates, day_of_year, labels_of, ticks
 from xfts._labelled.common.layout import FOLDED, Labelled, find_time
 from xfts._labelled.common.storage import check_format, regular_chunks, savable_coords
@@ -22,8 +22,8 @@ def unfold(obj: Labelled) -> Labelled:
     """Return every variable that lies along time on the stamps that were folded."""
     check_format(obj.attrs)
     dim = folded_dim(obj)
-    time = find_time(obj.drop_vars(dim), None) if dim is not None else None
-    dataset = obj if isinstance(obj, xr.Dataset) else obj.to_dataset(name="curves")
+    time = find_time(obj.drop_vars([dim]), None) if dim is not None else None
+    dataset = _as_dataset(obj)
     has_curves = any({time, dim} <= {*each.dims} for each in dataset.data_vars.values())
     if dim is None or time is None or not has_curves or _starts(obj, time) is None:
         raise ValueError(
@@ -36,7 +36,7 @@ def unfold(obj: Labelled) -> Labelled:
     def flat(variable: xr.Variable) -> xr.Variable:
         if time not in variable.dims:
             return variable
-        others = [each for each in variable.dims if each not in (time, dim)]
+        others: list[Hashable] = [d for d in variable.dims if d not in (time, dim)]
         sizes = {each: obj.sizes[each] for each in (*others, time, dim)}
         data = merge_axes(variable.to_base_variable().set_dims(sizes).data, [1] * len(others) + [2])
         in_order = order.size == data.shape[-1] and (np.diff(order) == 1).all()
@@ -56,6 +56,10 @@ def unfold(obj: Labelled) -> Labelled:
     if isinstance(obj, xr.DataArray):
         return xr.DataArray(flat(obj.variable), coords, name=obj.name, attrs=obj.attrs)
     return xr.Dataset({name: flat(variable) for name, variable in kept.items()}, coords, obj.attrs)
+
+
+def _as_dataset(obj: xr.DataArray | xr.Dataset) -> xr.Dataset:
+    return obj if isinstance(obj, xr.Dataset) else obj.to_dataset(name="curves")
 
 
 def folded_dim(obj: xr.DataArray | xr.Dataset) -> Hashable | None:
@@ -119,15 +123,15 @@ def _month_offsets(starts: Any, positions: Array, notes: dict[Hashable, Any]) ->
     )
     day = notes.get(periods.DAY_OF_MONTH, 0)
     if isinstance(day, str):
-        return following - DAY if day == "end" else (first + following) // 2
-    return np.minimum(first + round(day * DAY), following - HOUR) if day else first
+        return np.asarray(following - DAY if day == "end" else (first + following) // 2)
+    return np.asarray(np.minimum(first + round(day * DAY), following - HOUR) if day else first)
 
 
 def _leap_days(starts: Any, offsets: Array, notes: dict[Hashable, Any]) -> Array:
     """Return the ticks (period, position) that a 29 February adds to each position."""
     if year_length(starts) != 365:
         return np.zeros((len(starts), 1), np.int64)
-    first_day = int(day_of_year(type(starts)([starts[0].replace(year=2001)]))[0])
+    first_day = int(day_of_year(type(starts)([starts[0].replace(year=COMMON_YEAR)]))[0])
     years, days = np.divmod(first_day + offsets // DAY, 365)
     januaries = [[s.replace(year=s.year + k, month=1) for s in starts] for k in range(3)]
     since = np.column_stack([ticks(type(starts)(each)) - ticks(starts) for each in januaries])

@@ -12,9 +12,7 @@ from xfts._chunked.curvewise import Curves
 from xfts._core.arrays import Array, ratio
 from xfts._core.curves.grid import Grid
 from xfts._core.curves.outliers import screened
-from xfts._core.curves.survey import (
-    whole_weights,
-)
+from xfts._core.curves.survey import whole_weights
 from xfts._core.curves.wavelets import Transform, Wavelet, shrink, universal_threshold
 from xfts._labelled import analysis
 from xfts._labelled.common import arguments
@@ -57,10 +55,8 @@ def decompose(
     coords = layout.coords(curves.dims)
     coords["wavelet_level"] = xr.Variable(_COEFFICIENT, transform.levels)
     record = {"outliers": rule, "wavelet": wavelet, "level": transform.wavelet.depth(grid.shape)}
-    if len(layout.curve) > 1:
-        record["field_dims"] = ",".join(
-            map(str, layout.curve)
-        )  # Classic netCDF has no lists of text.
+    if len(layout.curve) > 1:  # Classic netCDF has no lists of text.
+        record["field_dims"] = ",".join(map(str, layout.curve))
     return xr.Dataset(variables, coords, provenance(curves) | record)
 
 

@@ -31,11 +31,7 @@ def backtest(result: xr.Dataset, *, fig: Figure | None = None, **keywords: Any) 
     """Draw the last forecasts beside what happened, and the errors by time, point and lead."""
     result = one_series(result, result.n_modes.dims)
     style = maps.Style.of(keywords)
-    result = (
-        result.drop_vars("scenarios", errors="ignore")
-        .drop_dims("scenario", errors="ignore")
-        .compute()
-    )
+    result = result.drop_dims("scenario", errors="ignore").compute()
     has_leads = "horizon" in result.dims
     time = result.observed.dims[0]
     first = result.isel(horizon=0) if has_leads else result
@@ -94,8 +90,8 @@ def _skill_map(
     observed = result.observed.variable
     naive = abs(observed.isel({time: later}) - observed.isel({time: earlier[later]}))
     ours = errors.isel({time: later}).where(naive.notnull())
-    theirs = ours.copy(data=naive.where(ours.variable.notnull()).transpose(*ours.dims)).sum(time)
-    skill = (1 - ours.sum(time) / theirs.where(theirs > 0)).squeeze()
+    theirs = ours.copy(data=naive.where(ours.variable.notnull()).transpose(*ours.dims)).sum([time])
+    skill = (1 - ours.sum([time]) / theirs.where(theirs > 0)).squeeze()
     maps.draw(ax, skill, maps.colours(skill.values, signed=True) | {"cmap": "BrBG"}, style, "skill")
     ax.set_title("Skill over the last curve")
 

@@ -23,12 +23,10 @@ def oscillations(
     """Draw the first ``n_modes`` oscillations, as curves or as maps."""
     style = maps.Style.of(keywords)
     result = result if "oscillation" in result.dims else result.expand_dims("oscillation")
-    result = one_series(
-        result, tuple(d for d in result.period.dims if d != "oscillation")
-    ).compute()
-    result = result.isel(
-        oscillation=np.flatnonzero(result.decay_time.notnull())[: whole_number("n_modes", n_modes)]
-    )
+    series = tuple(dim for dim in result.period.dims if dim != "oscillation")
+    result = one_series(result, series).compute()
+    shown = np.flatnonzero(result.decay_time.notnull())[: whole_number("n_modes", n_modes)]
+    result = result.isel(oscillation=shown)
     if not (count := result.sizes["oscillation"]):
         fig = figure(fig, style.figsize or (8, 2))
         fig.text(0.5, 0.5, str(summary(result)), ha="center", va="center")
@@ -38,8 +36,8 @@ def oscillations(
     fields = [result[name][0].squeeze() for name in names]
     tallness = max(maps.Canvas.of(each).tallness if each.ndim > 1 else 0.35 for each in fields)
     fig = figure(fig, style.figsize or (11 * len(names), count * (min(4 * tallness, 2.6) + 1)))
-    rows = np.ravel(fig.subfigures(count))
-    for index, row in enumerate(rows):
+    rows: Any = fig.subfigures(count, squeeze=False)
+    for index, row in enumerate(rows[:, 0]):
         one = result.isel(oscillation=index)
         share = (
             f": {one.variance_share:.0%} of the variance" if one.variance_share.notnull() else ""

@@ -17,6 +17,9 @@ Data: TypeAlias = Array | da.Array
 Index: TypeAlias = tuple[int, ...]
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 
+# Dask's own defaults. They are pinned, so that no setting can change a graph under the same token.
+_RECHUNK_DEFAULTS = {"threshold": 32, "block_size_limit": 2**27}
+
 
 def is_lazy(data: object) -> TypeGuard[da.Array]:
     """Whether this is a dask array."""
@@ -39,7 +42,7 @@ def rechunk(data: da.Array, chunks: object) -> da.Array:
 
     A peer-to-peer shuffle could not be run again for a later pass.
     """
-    rechunked: da.Array = data.rechunk(chunks, method="tasks", threshold=32, block_size_limit=2**27)
+    rechunked: da.Array = data.rechunk(chunks, method="tasks", **_RECHUNK_DEFAULTS)
     return rechunked
 
 

@@ -22,7 +22,7 @@ from dask.utils import key_split
 
 from xfts._chunked.engine.runner import SKIP, Graph, Ref, runs_once
 
-_SHARED_REDUCTION_BYTES = 2**28
+_SHARED_REDUCTION_BYTES = 2**28  # Reductions up to this size are kept, which saves a whole pass.
 _STATEFUL = (np.random.BitGenerator, np.random.Generator, np.random.RandomState)
 
 

@@ -9,7 +9,7 @@ from dask.utils import format_bytes
 from xfts._chunked.engine.resources import memory_limit
 
 MAX_TASKS = 4_000_000  # About what a scheduler with 8 GB can hold.
-_TASK_BYTES = 2000
+_TASK_BYTES = 2000  # Roughly, on a scheduler.
 _SURELY_FITS = 2**16  # Values for which it is not worth asking a cluster for its memory.
 
 

@@ -10,7 +10,7 @@ import dask
 import psutil
 from dask.utils import parse_bytes
 
-_READ_AHEAD = 16
+_READ_AHEAD = 16  # Tiles: enough for a laptop's threads, and half a gigabyte at most.
 _CONTAINER_LIMITS = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
 
 

@@ -10,17 +10,27 @@ from xfts._core.arrays import Array, ratio
 from xfts._core.curves.grid import as_finite
 from xfts._core.curves.wavelets import Transform, Wavelet, shrink
 
+_TAIL = 0.05  # The share of the samples at each end that may be outliers.
+_FAR = 4  # In ranges of the other samples, from their middle.
+_MARGIN = 0.05  # Of the range, so that the density has room to fall to zero.
+# A blur of this many rounding steps leaves no comb. Below a tenth of a cell it changes nothing.
+_BLUR, _LEAST_BLUR = 0.6, 0.1
+_LATTICE_QUANTILE = 0.75  # Of the gaps between tied values, some of which a finer rounding made.
+_NORMAL_QUARTILES = 1.349  # The distance between a standard normal's quartiles.
+_SILVERMAN, _LEAST_BANDWIDTH = 0.9, 0.5  # His rule's factor, and half a cell.
+BASIS_BATCH = 256  # The basis functions that are formed at once.
+
 
 def default_bounds(samples: Array) -> tuple[float, float]:
     """Return a range that holds all samples but far outliers, which would coarsen the grid."""
     values = as_finite(samples[~np.isnan(samples)])
     if not values.size:
         raise ValueError("Every sample is NaN, so there is no density to estimate.")
-    low = np.quantile(values, 0.05, method="higher")
-    high = np.quantile(values, 0.95, method="lower")
+    low = np.quantile(values, _TAIL, method="higher")
+    high = np.quantile(values, 1 - _TAIL, method="lower")
     if low < high:
-        values = values[np.abs(values - (low + high) / 2) <= 4 * (high - low)]
-    margin = 0.05 * (np.ptp(values) or abs(values[0]) or 1.0)
+        values = values[np.abs(values - (low + high) / 2) <= _FAR * (high - low)]
+    margin = _MARGIN * (np.ptp(values) or abs(values[0]) or 1.0)
     return float(values.min() - margin), float(values.max() + margin)
 
 
@@ -48,8 +58,8 @@ def _root(samples: Array, n_points: int, wavelet: Wavelet) -> Array:
     cells = np.minimum(samples.astype(np.intp), n_points - 1)
     shares = np.bincount(cells, minlength=n_points) / samples.size
     # Rounded samples sit on a lattice, which the wavelets would faithfully draw as a comb.
-    blur = 0.6 * _rounding_step(samples)
-    if blur > 0.1:
+    blur = _BLUR * _rounding_step(samples)
+    if blur > _LEAST_BLUR:
         shares = gaussian_filter1d(shares, blur, mode="reflect")
     bandwidth = max(_bandwidth(samples), blur)
     pilot = gaussian_filter1d(shares, bandwidth, mode="reflect")
@@ -80,7 +90,7 @@ def _mirrored_basis(n_points: int, wavelet: Wavelet) -> tuple[Transform, Any, sl
     before = (length - n_points) // 2
     transform = Transform(wavelet, (length,))
     source = np.pad(np.arange(n_points), (before, length - n_points - before), "symmetric")
-    groups = np.array_split(np.arange(n_points), math.ceil(n_points / 256))
+    groups = np.array_split(np.arange(n_points), math.ceil(n_points / BASIS_BATCH))
     rows = [csr_array(transform.forward(group[:, None] == source)) for group in groups]
     return transform, vstack(rows, format="csr"), slice(before, before + n_points)
 
@@ -91,11 +101,11 @@ def _rounding_step(samples: Array) -> float:
     tied = values[counts > 1]
     if tied.size < max(3, values.size / 3):
         return 0.0
-    return float(np.quantile(np.diff(tied), 0.75, method="lower"))
+    return float(np.quantile(np.diff(tied), _LATTICE_QUANTILE, method="lower"))
 
 
 def _bandwidth(samples: Array) -> float:
     """Silverman's rule, with a spread that neither ties nor outliers can break."""
-    quartiles = np.subtract(*np.percentile(samples, [75, 25])) / 1.349
+    quartiles = np.subtract(*np.percentile(samples, [75, 25])) / _NORMAL_QUARTILES
     spread = min(samples.std(), quartiles or np.inf)
-    return max(float(0.9 * spread * samples.size**-0.2), 0.5)
+    return max(float(_SILVERMAN * spread * samples.size ** (-1 / 5)), _LEAST_BANDWIDTH)

@@ -54,7 +54,7 @@ class Holes:
     @classmethod
     def of(cls, flags: Array) -> "Holes":
         """Pack flags (row, point)."""
-        empty = flags.all(axis=0)
+        empty = np.asarray(flags.all(axis=0))
         some = np.flatnonzero(flags.any(axis=0) & ~empty)
         return cls(len(flags), empty, some, np.packbits(flags[:, some].T, axis=1))
 

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from xfts._core.arrays import Array
 
+_ORTHOGONAL = 1e-9  # PyWavelets gives its filters to about twelve digits.
 _MAD_OF_NORMAL = float(ndtri(0.75))
 
 
@@ -27,7 +28,7 @@ class Wavelet:
         # PyWavelets flags dmey as orthogonal, but its filter is only close: so test the filter.
         low = np.asarray(pywt.Wavelet(self.name).dec_lo)
         overlaps = np.correlate(low, low, "full")[low.size - 1 :: 2]
-        if np.abs(overlaps - (np.arange(overlaps.size) == 0)).max() > 1e-9:
+        if np.abs(overlaps - (np.arange(overlaps.size) == 0)).max() > _ORTHOGONAL:
             raise ValueError(f"wavelet={self.name!r} is not orthogonal. {way_out}")
 
     def depth(self, shape: tuple[int, ...]) -> int:

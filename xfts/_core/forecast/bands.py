@@ -61,7 +61,7 @@ class Record:
     def errors(self, place: int, step: int, rows: range) -> tuple[Array, Array]:
         """Return those of the rows that were forecast from ``step`` rows earlier, and the errors.
 
-        If the origin at ``place`` has seen a part of this step, they are the errors left after that.
+        If the origin at ``place`` has seen a part of this step, they are what is left after that.
         """
         track = self.track
         own = self.present[(rows.start <= self.present) & (self.present < rows.stop)]
@@ -169,8 +169,8 @@ def _bounds(past: Array, task: Task) -> tuple[float, float, bool]:
 def spread(record: Record, every: list[Laws], stream: int) -> Array:
     """Return (kind, origin, step, point): the forecast, band's ends, quantiles and scenarios."""
     track, task = record.track, record.task
-    n_kinds = 3 + len(task.levels) + task.n_scenarios
-    out = np.full((n_kinds, *track.horizons.shape, record.curves.shape[1]), np.nan)
+
+    out = np.full((task.n_kinds, *track.horizons.shape, record.curves.shape[1]), np.nan)
     for laws in every:
         batch, starts = laws.batch, track.starts[laws.batch.places]
         past = record.before(batch.anchor, SCALE_ROWS)
@@ -186,7 +186,7 @@ def spread(record: Record, every: list[Laws], stream: int) -> Array:
             features = sizes.features(overall[which], forecasts - record.curves[own - 1])
             size, knots = law.size(sizes.usual, features, _heights(forecasts, past, sizes))
             knots = np.nan_to_num(knots)
-            *shocks, median = (law.quantile(knots, k) for k in range(3 + len(task.levels)))
+            *shocks, median = (law.quantile(knots, k) for k in range(task.quantiles.stop))
             centre = median if laws.at_median else np.zeros_like(median)
             _hold_forecast(shocks, centre, task)
             if task.n_scenarios:

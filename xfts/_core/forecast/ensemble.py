@@ -27,8 +27,9 @@ FEWEST_INPUTS = 6  # The rows of an input's past from which on it is used.
 _BLEND_HALF_LIFE = 180  # Half a year of days: long enough to tell members apart.
 _RECORD_WINDOW = 120  # The record only sizes errors, so its own blends need not look as far back.
 _ALIKE = 0.003  # Added to the blend's diagonal, so that members that are nearly alike share weight.
+_MOST_ROUNDS = 1000  # Of the blend's solver. Its default is too few for members so alike.
 _SMALL_CURVES = range(4, 129)  # A median needs a few points, and a field's are too unlike.
-_MOST_HORIZONS, _GAP_HORIZONS = 366, 14  # Errors are taken to grow no more after so many steps.
+MOST_HORIZONS, _GAP_HORIZONS = 366, 14  # Errors are taken to grow no more after so many steps.
 # An era lasts as long as the past while that is short, and then a part of it. A fit of the record
 # lasts for a smaller part, of 4 to 42 rows. Finer schedules cost time, and hardly change an error.
 _DOUBLING_UNTIL, _ERA_SHARE, _REFIT_SHARE, _REFIT_ROWS = 32, 0.5, 0.3, (4, 42)
@@ -75,7 +76,7 @@ class Ensemble:
         # A forecast starts after the last present curve, and runs on over any that are absent.
         starts = last_present(past.present)[(task.origins - 1).clip(min=0)] + 1
         gaps = (task.origins - starts).clip(0, _GAP_HORIZONS)
-        horizons = (gaps[:, None] + np.arange(task.steps)).clip(max=_MOST_HORIZONS - 1)
+        horizons = (gaps[:, None] + np.arange(task.steps)).clip(max=MOST_HORIZONS - 1)
         self._stop, self._depth = int(starts[-1]), int(horizons.max()) + 1
         first = max(int(starts[0]) - RECORD - 2 * self._depth, 0)
         n_series, size = past.roots.shape
@@ -139,7 +140,7 @@ class Ensemble:
         return np.split(_blend(products.reshape(-1, *errors.shape[2:])), self._sizes[:-1], axis=1)
 
     def _held(self, family: Family, found: Array, origins: Array, steps: int) -> Array:
-        """Keep a family's forecasts (series, origin, ..., point) near the range of values so far."""
+        """Keep forecasts (series, origin, ..., point) near the range of the values so far."""
         if not self._past.on_points:
             return found
         if not family.extrapolates:
@@ -188,9 +189,8 @@ class Ensemble:
             )
             parts = [_mixed(family, w, own.__getitem__) for family, w, own in by_family if w.any()]
             found = self._blended(parts, origins, self._depth)
-            found[:, ~informed.take(origins[:, None] + np.arange(self._depth), mode="clip")] = (
-                np.nan
-            )
+            reached = origins[:, None] + np.arange(self._depth)
+            found[:, ~informed.take(reached, mode="clip")] = np.nan
             track.record[:, origins - track.first] = found
 
     def _forecast(self, families: list[Family], era: Era, start: int) -> None:
@@ -286,5 +286,5 @@ def _blend(products: Array) -> Array:
     # Minimising |L' w - L^-1 1|^2 is minimising w' P w - 2 sum(w), whose solution is w's multiple.
     targets = np.linalg.solve(factors, np.ones((*factors.shape[:2], 1)))[..., 0]
     for series, factor, target in zip(erring, factors, targets, strict=True):
-        weights[series] = nnls(factor.T, target, maxiter=1000)[0]
+        weights[series] = nnls(factor.T, target, maxiter=_MOST_ROUNDS)[0]
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))

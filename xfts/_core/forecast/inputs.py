@@ -39,7 +39,7 @@ def prepared(spec: Input, values: Array, stop: int, rule: str) -> Array:
     values = values.astype(np.float64)
     if rule == "mask":
         values[np.stack([wild(each) for each in values])] = np.nan
-    unmasked = ~np.isnan(values[:, :stop]).all(axis=(0, 1))
+    unmasked = np.asarray(~np.isnan(values[:, :stop]).all(axis=(0, 1)))
     if not unmasked.any():
         return np.full((*values.shape[:2], 1), np.nan)
     return np.stack([mended(each, spec.grid, unmasked) for each in values])

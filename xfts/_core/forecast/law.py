@@ -7,7 +7,7 @@ At each step, an error is ``size * z``:
 - ``z`` has a law that all points share, but that changes with the forecast's level: near a floor,
   errors are lopsided.
 
-Both are fitted to the past forecasts of a sample of the points, each made before its curve was seen.
+Both are fitted to past forecasts of a sample of the points, each made before its curve was seen.
 """
 
 from dataclasses import dataclass
@@ -28,9 +28,7 @@ _SMALL = 0.1  # Added to a ratio before its logarithm, so that a lucky zero says
 _LARGEST_RATIO = 20  # A larger error over its size counts as this in the fit of ``b``.
 _ROUNDS = 5  # Of Fisher scoring, which has then settled to a hundredth.
 _LAW_HALF_LIFE = 120  # Rows. A forecast's bias drifts, as markets and seasons do.
-_SHARED = (
-    0.05  # Each level's law also takes this weight of all values, since errors come in spells.
-)
+_SHARED = 0.05  # Each level's law takes this weight of all values too: errors come in spells.
 # All laws are drawn towards Student's, by a curve and a half: that is the law of a series too short
 # for errors, and it gives tails beyond the largest error seen.
 _STUDENT_ROWS, _STUDENT_FREEDOM = 1.5, 4
@@ -41,7 +39,7 @@ _STUDENT_WEIGHTS = np.exp(-(NORMAL_SCORES**2) / 2) / np.exp(-(NORMAL_SCORES**2) 
 
 @dataclass(frozen=True, eq=False)
 class Sizes:
-    """Mean absolute errors (origin, point) before each origin: ``usual``, ``recent`` and ``last``."""
+    """Mean absolute errors (origin, point) before each origin, over three spans of time."""
 
     usual: Array
     recent: Array
@@ -65,7 +63,7 @@ class Sizes:
         return cls(usual, recent, towards_usual(1.0 * (ages == 0)))
 
     def overall(self) -> Array:
-        """Return (origin, 3): the usual size over all points, and the other two as its multiples."""
+        """Return (origin, 3): the usual size over all points, and the others as its multiples."""
         usual = self.usual.mean(axis=1)
         others = (ratio(each, self.usual, 1.0).mean(axis=1) for each in (self.recent, self.last))
         return np.column_stack([usual, *others])
@@ -102,7 +100,7 @@ class Law:
     def fit(cls, errors: Array, usual: Array, features: list[Array], levels: list[Array]) -> "Law":
         """Fit past errors (row, point), by a gamma regression of their sizes."""
         used, n_knots = usual > 0, len(_KNOTS)
-        per_row = max(np.count_nonzero(used.any(axis=0)), 1)
+        per_row = max(int(np.count_nonzero(used.any(axis=0))), 1)
         scaled = errors[used] / usual[used]
         levels = [each[used] for each in levels]
         knots = np.array([np.quantile(v, _KNOTS) if v.size else np.zeros(n_knots) for v in levels])
@@ -112,14 +110,15 @@ class Law:
         columns = [np.broadcast_to(each, used.shape)[used] for each in features]
         x = np.column_stack([*columns, *splines])
         prior = np.pad(_PRIOR, (0, 2 * n_knots))
-        ridge = (
-            _PRIOR_ROWS * per_row * np.where(np.arange(prior.size) < _PRIOR.size, 1, 1 / n_knots)
-        )
+        is_slope = np.arange(prior.size) < _PRIOR.size
+        ridge = _PRIOR_ROWS * per_row * np.where(is_slope, 1, 1 / n_knots)
+        # With a log link, every value of a gamma regression has the same weight in each round.
         inverse, fit = np.linalg.inv(inner(x, x) + np.diag(ridge)), prior
         for _ in range(_ROUNDS):
             excess = np.minimum(np.abs(scaled) * np.exp(-x @ fit), _LARGEST_RATIO) - 1
             fit = fit + (inverse @ (excess @ x - ridge * (fit - prior))).clip(-1, 1)
 
+        # Each knot's law weighs the values by their age, and by how near their level is to its own.
         values = np.append(scaled * np.exp(-x @ fit), _STUDENT)
         ages = np.broadcast_to(np.arange(len(errors))[::-1, None], used.shape)[used]
         own = (splines[0].T + _SHARED) * 0.5 ** (ages / _LAW_HALF_LIFE)

@@ -27,7 +27,7 @@ Tell = Callable[[float], None] | None
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """Forecasts as ``spread`` gives them, and ``notes`` on the last. The first axis is the series."""
+    """Forecasts as ``spread`` gives them, and ``notes`` on the last, each by series."""
 
     values: Array
     notes: dict[str, Array]
@@ -68,8 +68,7 @@ def outlook(
 
     ``known`` has each input's values (series, horizon, row, point), and ``rule`` is for outliers.
     """
-    n_kinds = 3 + len(task.levels) + task.n_scenarios
-    shape = len(curves), n_kinds, task.origins.size, task.steps, grid.size
+    shape = len(curves), task.n_kinds, task.origins.size, task.steps, grid.size
     found = Outlook(np.full(shape, np.nan), no_notes(len(curves), task))
     alike = defaultdict(list)
     for series, (own, own_weights) in enumerate(zip(curves, weights, strict=True)):
@@ -112,9 +111,9 @@ def _cases(
     firsts, stops = np.searchsorted(rows, [task.oldest, task.origins + task.update])
 
     def state(place: int) -> tuple[int, int, tuple[int, ...]]:
-        first, stop = firsts[place], stops[place]
+        first, stop = int(firsts[place]), int(stops[place])
         masked = find(curves[None, first:stop], weights[None]) if rule == "mask" else {}
-        return first, np.count_nonzero(first_value < stop), tuple(np.sort(masked.get(0, [])))
+        return first, int(np.sum(first_value < stop)), tuple(np.sort(masked.get(0, [])))
 
     for (first, _, masked), group in groupby(range(task.origins.size), state):
         places = [*group]
@@ -156,7 +155,7 @@ def _has_end(grid: Grid, task: Task) -> bool:
 
 
 def _stops_short(raw: Array) -> Array:
-    """Flag the curves that lack their end, which the model finishes better than their last value."""
+    """Flag the curves that lack their end. The model finishes those better than filling would."""
     short = np.isnan(raw[:, -1]) & ~np.isnan(raw).all(axis=1)
     is_rare = short.cumsum() <= 1 + _RARE * np.arange(len(raw))
     return np.asarray(short & np.isnan(raw[:, -2:]).all(axis=1) & is_rare)
@@ -240,23 +239,20 @@ def run_in_span(
 def run(past: Past, known: list[Array], task: Task, finish: Finish | None, tell: Tell) -> Track:
     """Run the ensemble, with inputs (series, horizon, row, point).
 
-    Steps that take different horizons of an input get a run each, and learn from that horizon alone.
+    Steps that take different horizons of an input get a run each, which learns from that alone.
     """
+
+    def horizons_of(step: int) -> list[int]:
+        return [spec.horizons[step] for spec in task.inputs]
+
     track, size = None, past.roots.shape[-1]
-    for horizons, steps in groupby(
-        range(task.steps), lambda k: [s.horizons[k] for s in task.inputs]
-    ):
+    for horizons, (first, *_) in groupby(range(task.steps), horizons_of):
         own = [values[:, horizon] for values, horizon in zip(known, horizons, strict=True)]
-        aligned = [
-            v
-            for v, spec in zip(own, task.inputs, strict=True)
-            if spec.aligned and v.shape[-1] % size == 0
-        ]
-        channels = [
-            each[..., at : at + size] for each in aligned for at in range(0, each.shape[-1], size)
-        ]
+        channels = []
+        for values, spec in zip(own, task.inputs, strict=True):
+            if spec.aligned and values.shape[-1] % size == 0:
+                channels += np.split(values, values.shape[-1] // size, axis=-1)
         found = Ensemble(replace(past, inputs=own, channels=channels), task, finish).run(tell)
-        first = next(steps)
         if track is None:
             track = found
         track.ahead[:, :, first:] = found.ahead[:, :, first:]

@@ -9,6 +9,7 @@ from xfts._core.arrays import Array, ratio
 from xfts._core.curves.grid import Grid, is_present
 from xfts._core.modes.kernel import Kernel
 
+BAND = ("forecast", "lower", "upper")
 FEWEST_CURVES = 3  # Before an origin. Fewer have no spread to make a band from.
 
 
@@ -36,7 +37,7 @@ class Task:
       ignores the rows before its entry in ``oldest``. Row 0 is ``offset`` into the user's calendar.
     - ``calendar`` (row, term) reaches to the last step. If it ``has_cycle``, that has ``period``
       rows, as 7 for days.
-    - ``n_modes`` is None to choose it. ``default_lags`` lets a short past use fewer of the kernel's.
+    - ``n_modes`` is None to choose it. With ``default_lags``, a short past may use fewer lags.
     - With ``update``, a part of the origin's own row is seen.
     - ``levels`` are the quantiles to give, and nothing may leave the ``limits``.
     """
@@ -60,6 +61,16 @@ class Task:
     n_scenarios: int
     seed: int
     progress: bool = False
+
+    @property
+    def quantiles(self) -> slice:
+        """Their place among the kinds of value: after the ``BAND``, and before any scenarios."""
+        return slice(len(BAND), len(BAND) + len(self.levels))
+
+    @property
+    def n_kinds(self) -> int:
+        """The number of values for each point and step."""
+        return len(BAND) + len(self.levels) + self.n_scenarios
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,13 +21,14 @@ _SMOOTHING = 1 / 12  # Of a curve. A weather forecast's timing is off by about t
 _HARMONICS = 2  # Of the position along the curve.
 _FADING = (1 / 12, 1 / 3)  # Of a curve: how fast the news in the last value seen may fade.
 _PENALTY = 1.0  # In values, for regressors of about unit size.
+_APART = 1e-6  # Of the knots' range: far above rounding, and far below any real gap.
 _BATCH_VALUES = 2**14  # Values of the curves whose regressors are formed at once.
 
 
 class Pointwise:
     """The ``Family`` of this one member, in one era. It works on curves less each point's mean."""
 
-    members = (Member(n_modes=0, effects=Effects.BENT, penalty=_PENALTY),)
+    members: tuple[Member, ...] = (Member(n_modes=0, effects=Effects.BENT, penalty=_PENALTY),)
 
     def __init__(self, past: Past, task: Task, era: Era) -> None:
         self._past, self._period = past, task.period
@@ -85,7 +86,7 @@ class Pointwise:
 
     def fit(self, index: int, row: int) -> Array:
         """See ``Family``. The coefficients are (series, regressor, 1)."""
-        stop = np.searchsorted(self._rows, row)
+        stop = int(np.searchsorted(self._rows, row))
         count = _BATCH_VALUES // self._mean.size + 1
         for start in range(self._count, max(stop, 1), count):
             rows = self._rows[start : min(start + count, stop)]
@@ -130,7 +131,7 @@ def between(values: Array, knots: Array) -> Array:
     """Return where values lie among rising knots, from 0 to the last knot's index."""
     # Tied knots are parted a little, or rounding would decide which of them a value belongs to.
     places = np.arange(knots.size)
-    apart = 1e-6 * np.ptp(knots) * (places - places.mean())
+    apart = _APART * np.ptp(knots) * (places - places.mean())
     return np.interp(values, knots + apart, places)
 
 

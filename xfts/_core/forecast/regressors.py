@@ -16,16 +16,14 @@ from xfts._core.modes.spectrum import leading_modes
 from xfts._core.settings import Settings
 
 CURVES_PER_LAG = 4  # By default, a short past gets no more lags than this leaves.
-_RECENT_LAGS, _WEEK_OF_LAGS = 3, 7
-_LONG_LAGS, _LONGEST_LAG = (
-    4,
-    366,
-)  # The kernel's last few lags are regressors, up to a year of days.
+_RECENT_LAGS, _WEEK_OF_LAGS = 3, 7  # See ``Lags``.
+# The kernel's last few lags are regressors too, up to a year of days.
+_LONG_LAGS, _LONGEST_LAG = 4, 366
 _INPUT_MODES, _HINGE_MODES = 6, 3  # A day's weather has about so many shapes that matter.
 _HINGES = (0.3, 0.6, 0.85)  # Quantiles of an input at which its effect may bend.
 _PENALTY_GROWTH = 1.5  # Later modes and longer lags are less likely to matter, by this power.
 _REACH = 3  # A forecast stays within so many times the furthest curve's distance from the mean.
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # Of a regressor's size. One that varies by less is constant.
 _NEW_DIRECTION = 1e-10  # Of an input's first variance.
 _CALENDAR = -1  # In place of ``Effects``, for the calendar's regressors.
 
@@ -86,7 +84,7 @@ class Regressors:
         self.table *= self._scale
 
     def at(self, origins: Array, ahead: list[Array]) -> Array:
-        """Return (series, origin, regressor), for the step after those with the scores ``ahead``."""
+        """Return (series, origin, regressor), for the step after those scored in ``ahead``."""
         if not ahead:
             return self.table[:, origins]
         return np.asarray((self._raw(origins, ahead) - self._centre) * self._scale)
@@ -123,7 +121,7 @@ class Regressors:
 
 
 def _windows(task: Task) -> tuple[Array, Array, Array]:
-    """Return the lags in use, weights (window, lag) that average them, and each window's ``Lags``."""
+    """Return the lags in use, weights (window, lag) that average them, and each one's level."""
     recent = sorted({*range(1, _RECENT_LAGS + 1), task.period, task.kernel.lags[0]})
     longest = [lag for lag in task.kernel.lags[-_LONG_LAGS:] if lag <= _LONGEST_LAG]
     rest = sorted({*range(1, _WEEK_OF_LAGS + 1), *longest} - {*recent})

@@ -15,11 +15,9 @@ from xfts._core.forecast.past import Task
 from xfts._core.forecast.regressors import Regressors
 from xfts._core.forecast.scalings import Damped, Scaling
 
-_SPARE_ROWS = (
-    2  # A member needs half a row for each regressor, and these. Till then it is the mean.
-)
+_SPARE_ROWS = 2  # A member is the mean until it has these, and half a row for each regressor.
 _BEYOND_DAMPED = 0.5  # How far past all earlier damped values a forecast may go: 65% in a spike.
-_NOT_SINGULAR = 1e-12
+_NOT_SINGULAR = 1e-12  # The constant has no penalty, and at first no rows either.
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,9 +141,8 @@ class Ridges:
         regressors, scaling = self._regressors, self._scaling
         values = regressors.at(origins, []) @ np.concatenate(fits, axis=-1)
         values = values.reshape(*values.shape[:2], len(fits), -1)
-        values += regressors.carried(scaling.encode(scaling.past.filled[:, origins - 1], origins))[
-            :, :, None
-        ]
+        last = scaling.encode(scaling.past.filled[:, origins - 1], origins)
+        values += regressors.carried(last)[:, :, None]
         bounded = self._bounded(values.reshape(len(values), -1, values.shape[-1]))
         return scaling.decode(bounded.reshape(values.shape), origins)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from xfts._core.arrays import Array, ratio
 from xfts._core.forecast.bands import Record
-from xfts._core.forecast.past import Task
+from xfts._core.forecast.past import BAND, Task
 
 RECENT_ROWS = 30  # The past forecasts that a forecast's summary speaks of: a month of days.
 
@@ -41,15 +41,14 @@ def score_sums(values: Array, raw: Array, weights: Array, task: Task) -> Array:
         return np.where(rows[:, None] >= 0, curves[rows.clip(min=0)], np.nan)
 
     for step in range(task.steps):
-        (forecast, lower, upper), observed = values[:3, step], raw[task.targets]
+        (forecast, lower, upper), observed = values[: len(BAND), step], raw[task.targets]
         if task.update and step == 0:  # What was seen is no forecast.
             observed = np.where(known[-1], np.nan, observed)
         errors = np.abs(forecast - observed)
         scored = ~np.isnan(errors)
-        misses = observed - values[3 : 3 + levels.size, step]
-        pinball = np.maximum(levels * misses, (levels - 1) * misses).sum(axis=0) / max(
-            levels.size, 1
-        )
+        misses = observed - values[task.quantiles, step]
+        losses = np.maximum(levels * misses, (levels - 1) * misses)
+        pinball = losses.sum(axis=0) / max(levels.size, 1)
         inside = (lower <= observed) & (observed <= upper)
         count = total(np.ones(1), scored)
         own = [(total(each, scored), count) for each in (errors, errors**2, inside, pinball)]

@@ -29,6 +29,7 @@ _SHARES = np.array([0.35, 0.65])  # Each statistic's share of the level.
 # A change leaves at least a twentieth of the series on each side, or a fortnight of days.
 _SHORTEST_SHARE, _SHORTEST = 0.05, (2, 15)
 _SECOND_END = 8  # What the best of all second ends adds to a likelihood ratio by chance.
+_SETTLING = 3  # Turns at moving an interval's ends. Each end then fits the other.
 _NOISE = 2  # A factor's ratio counts as far as it is above this, so that idle factors add little.
 _FEWEST_SWINGS = 45  # A factor with fewer independent curves cannot show the size of its swings.
 _LOW_TERMS = 3  # The cosines that hold nearly all of a partial sum.
@@ -85,10 +86,11 @@ class Search:
     def test(self, components: Array, generator: np.random.Generator) -> tuple[float, Change]:
         """Return the p-value and the likeliest change, from principal components (curve, one)."""
         fit = _Fit.of(self._means(components), self._swings)
-        statistic, ends = self._best(fit, self._grid_energy)
-        ends = self._settled(fit, int(ends[0, 0]), int(ends[0, 1]))
+        statistic, rough = self._best(fit, self._grid_energy)
+        ends = self._settled(fit, int(rough[0, 0]), int(rough[0, 1]))
         swings, shocks, variances, models = fit.less_change(*ends)
 
+        # The second statistic weighs each factor by its long-run variance in the curves' metric.
         times, size = self._times, self._edges.size - 1
         slow = swings.weights[:, :_LOW_TERMS] ** -2.0
         n_swings = size * np.mean(swings.weights**-2.0, axis=1) / slow[:, 0]
@@ -96,8 +98,10 @@ class Search:
         energy = self._grid_energy[models]
         weights = loudness[:, None] * times * (size - times) / energy[:, : times.size]
         weights *= self._sees_size
-        own = fit.sums[models, np.arange(models.size)][:, times] ** 2
-        own *= ratio(fit.variances[models, np.arange(models.size)], variances)[:, None].clip(min=1)
+        # The data's sums are scaled by the variance without the change, as the replicates' are.
+        factors = np.arange(models.size)
+        own = fit.sums[models, factors][:, times] ** 2
+        own *= ratio(fit.variances[models, factors], variances)[:, None].clip(min=1)
         observed = np.array([statistic[0], np.vdot(weights, own)])
 
         null, wanted = np.empty((2, 0)), _FIRST_DRAWS
@@ -122,9 +126,8 @@ class Search:
         # In a persistent factor only the exact ends show, so the best step is tried with any other.
         step = self._times[ratios[:, : self._times.size].argmax(axis=-1)]
         gain, other = self._other_end(series, step)
-        ends[gain - _SECOND_END > statistic] = np.column_stack([step, other])[
-            gain - _SECOND_END > statistic
-        ]
+        is_better = gain - _SECOND_END > statistic
+        ends[is_better] = np.column_stack([step, other])[is_better]
         return np.maximum(statistic, gain - _SECOND_END), ends
 
     def _other_end(self, series: "_Fit | _Replicates", end: Array) -> tuple[Array, Array]:
@@ -138,7 +141,7 @@ class Search:
 
     def _settled(self, fit: "_Fit", first: int, second: int) -> tuple[int, int]:
         """Move each end of an interval to its best place, given the other."""
-        for _ in range(3 if first else 0):
+        for _ in range(_SETTLING if first else 0):
             first = second
             second = int(self._other_end(fit, np.array([second]))[1][0])
         return min(first, second), max(first, second)
@@ -157,9 +160,8 @@ class Search:
             fit = _Fit.of(components[low:high], swings)
             near = np.arange(edges[end - 1], edges[end + 1] + 1).clip(low + 1, high - 1) - low
             energy = swings.energy_between(0 * near, near)
-            ranks.append(
-                low + near[fit.ratios(fit.sums[..., near] ** 2 / energy[:, None]).argmax()]
-            )
+            ratios = fit.ratios(fit.sums[..., near] ** 2 / energy[:, None])
+            ranks.append(low + near[ratios.argmax()])
         return Change(int(ranks[0]), int(ranks[1]) if first else None)
 
     def contrast(self, change: Change) -> Array:
@@ -202,7 +204,7 @@ class _Fit:
         return _summed(self.deviance.min(axis=0)[:, None] - changed.min(axis=0))[None]
 
     def less_change(self, first: int, second: int) -> tuple[Swings, Array, Array, Array]:
-        """Fit the change. Return each factor's model, shocks, their energy, and the model's index."""
+        """Fit the change. Return each factor's model, shocks, their energy, and model number."""
         times, swings = np.arange(self.sums.shape[-1]), self.swings
         shape = to_cosines(1.0 * ((first <= times) & (times < second))) * swings.weights[:, None]
         shape = swings.residuals(shape)

@@ -14,6 +14,7 @@ from xfts._core.modes.spaces import Basis
 from xfts._core.modes.spectrum import Spectrum, leading_modes
 
 _DENSE_WIDTH = 128  # Past this many coordinates, the blocks' lag products take too much memory.
+_ONE_SIDED = 0.95  # The level of each end of a 90% interval.
 _ROOM_TO_ITERATE = 4  # Coordinates for each mode.
 
 
@@ -51,7 +52,7 @@ class Jackknife:
         logs = np.log(self.explained.clip(min=1 / LARGEST))
         n_groups = len(logs) - 1
         error = np.sqrt(n_groups - 1) * logs[:-1].std(axis=0)
-        margin = stdtrit(max(n_groups - 1, 1), 0.95) * error
+        margin = stdtrit(max(n_groups - 1, 1), _ONE_SIDED) * error
         gaps = (logs[-1] - margin)[:-1] > (logs[-1] + margin)[1:]
         flags: Array = gaps & np.append(True, gaps[:-1])
         return flags

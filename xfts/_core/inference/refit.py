@@ -20,6 +20,7 @@ from xfts._core.settings import Bootstrap
 
 # Single precision is used while at most this share of the observed value is in doubt.
 _MAX_DOUBT = 0.02
+_ROUNDINGS = 16  # What a product and an eigensolver lose together, with room to spare.
 _GROUP_BYTES, _LARGEST_GROUP = 2**23, 64  # Of the replicates that are solved together.
 
 
@@ -66,9 +67,8 @@ class Resampler:
         size = len(null_fit.residuals)
         out = np.empty((len(batch), size, size))
         for gram, index in zip(out, batch, strict=True):
-            curves = null_fit.replicates(self.draw(stream, range(index, index + 1), size, region))[
-                0
-            ]
+            draw = self.draw(stream, range(index, index + 1), size, region)
+            (curves,) = null_fit.replicates(draw)
             curves -= curves.mean(axis=0)
             np.matmul(curves, curves.T, out=gram)
         return out
@@ -126,7 +126,7 @@ class _Statistic:
         # Rounding moves the square root of an eigenvalue by a few units of the covariance's
         # size. An iteration also feels the rounding of the largest eigenvalue.
         gain = np.sqrt(model.settings.kernel.gain)
-        error = 16 * EPS32 * gain * np.linalg.norm(model.covariance)
+        error = _ROUNDINGS * EPS32 * gain * np.linalg.norm(model.covariance)
         dense = null_fit.residuals.shape[1] <= DENSE_LIMIT
         self.doubt = error * np.sqrt(self.observed if dense else spectrum.values[0]) * 2
         self.doubt += 0 if dense else SCREENING_ERROR * self.observed
@@ -170,10 +170,9 @@ class RefitNull:
 
     def sample(self, replicates: range) -> Array:
         """Return the eigenvalue of each replicate."""
-        groups = (
-            replicates[at : at + self._group] for at in range(0, len(replicates), self._group)
-        )
-        return np.concatenate([self._statistic.of(self._draw(g)) for g in groups]) * self._inflation
+        starts = range(0, len(replicates), self._group)
+        draws = (self._draw(replicates[at : at + self._group]) for at in starts)
+        return np.asarray(np.concatenate([*map(self._statistic.of, draws)]) * self._inflation)
 
     def judge(self, sample: Array) -> Trial:
         """Compare the observed eigenvalue with all its replicates."""

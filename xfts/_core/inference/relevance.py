@@ -38,7 +38,7 @@ def relevance(model: Model, own: dict[str, Array], dimension: Array) -> dict[str
     """Return one-sided bounds on the strengths, and how many significant modes are surely strong.
 
     ``own`` are the modes' ``shares``. The bounds are ``z - bias -+ t error`` for ``z`` the logit of
-    the squared strength, with the jackknife's bias and error. Each lies on its side of the estimate.
+    the squared strength, with the jackknife's bias and error. The estimate lies between them.
     """
     bootstrap = model.settings.bootstrap
     assert bootstrap is not None
@@ -54,9 +54,8 @@ def relevance(model: Model, own: dict[str, Array], dimension: Array) -> dict[str
     centre, strength = _logit(own["explained"]), own["strength"]
     # The bias of a mode that is mostly noise is itself uncertain, so it only ever widens.
     lower = np.minimum(np.sqrt(expit(centre - margin - bias.clip(min=0))), strength)
-    upper = np.maximum(np.sqrt(expit(centre + margin - bias.clip(max=0))), strength) * (
-        strength > 0
-    )
+    upper = np.maximum(np.sqrt(expit(centre + margin - bias.clip(max=0))), strength)
+    upper *= strength > 0
     n_strong = np.cumprod(lower > bootstrap.min_strength, axis=-1).sum(axis=-1)
     return {
         "strength_lower": lower,

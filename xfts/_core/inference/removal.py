@@ -85,7 +85,8 @@ class Candidates:
         own_mean = lacks(of_runs, rank * self._run.max() / (self._run.max() + 1))
         bases = [grouping.bases(white, rank) for grouping in self._groupings]
         smooth = np.array([_is_gone(inner(terms, white), rank) for terms in self._smooth])
-        heights = [self._height(each, white, rank, smooth.any(axis=0)) for each in self._ladders]
+        lost_any = np.asarray(smooth.any(axis=0))
+        heights = [self._height(each, white, rank, lost_any) for each in self._ladders]
         return [
             Finding(
                 tuple(each[index] for each in bases),

@@ -115,7 +115,7 @@ class _OwnCurves:
     """Products with replicates that are each held in full.
 
     Like ``_SharedRows``, it maps (vector, replicate, coordinate) to (vector, replicate, curve)
-    with ``times``, and back with ``transposed``. ``there_and_back`` does the second, then the first.
+    with ``times``, and back with ``transposed``. ``there_and_back`` is the two in turn.
     """
 
     def __init__(self, null_fit: NullFit, draw: Draw) -> None:
@@ -157,10 +157,10 @@ class _SharedRows:
 
     def _returned(self, values: Array) -> Array:
         """Add values at the replicates' curves up at the residuals that they drew."""
-        values = values * self._signs
+        signed: Array = values * self._signs
         if self._pick is None:
-            return values
-        return np.stack([each.ravel() @ self._pick for each in values]).reshape(values.shape)
+            return signed
+        return np.stack([each.ravel() @ self._pick for each in signed]).reshape(signed.shape)
 
     def times(self, vectors: Array) -> Array:
         fit = self._null_fit
@@ -187,7 +187,7 @@ class _SharedRows:
 
 
 def _flat_product(vectors: Array, matrix: Array) -> Array:
-    """Multiply (vector, replicate, entry) by a matrix, as one product and not one for each vector."""
+    """Multiply (vector, replicate, entry) by a matrix, in one product for all vectors."""
     flat = vectors.reshape(len(vectors) * vectors.shape[1], len(matrix))
     return np.asarray((flat @ matrix).reshape(*vectors.shape[:2], -1))
 

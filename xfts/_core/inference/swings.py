@@ -20,6 +20,7 @@ _ROOTS = (-0.7, -0.4, 0.0, 0.2, 0.4, 0.55, 0.7, 0.8, 0.87, 0.92, 0.96, 0.985, 0.
 _NOISY_ROOTS, _WHITE_SHARES = (0.7, 0.87, 0.96, 0.997), (0.3, 0.7)
 _MODELS = [(root, 0.0) for root in _ROOTS] + [(r, w) for r in _NOISY_ROOTS for w in _WHITE_SHARES]
 _MOST_GAPS = 8  # Where there are more, each is like many others, and the replicates allow for it.
+_CURVES_PER_GAP = 10  # A series with fewer cannot spare a degree of freedom for each.
 _ROUNDING = 1e-9  # Of an indicator's energy, once nuisance terms have taken all the rest.
 
 
@@ -74,10 +75,9 @@ class Swings:
 
         # Over a gap a persistent factor may go anywhere, so its shock there is a nuisance term.
         ends = np.flatnonzero(np.diff(positions) > 2) + 1
-        since = (
-            np.arange(size)
-            - (ends if ends.size <= min(_MOST_GAPS, size // 10) else ends[:0])[:, None]
-        )
+        if ends.size > min(_MOST_GAPS, size // _CURVES_PER_GAP):
+            ends = ends[:0]
+        since = np.arange(size) - ends[:, None]
         shocks = np.where(since >= 0, roots[:, :, None] ** since.clip(min=0), 0)
         terms = np.concatenate([np.tile(removed.T, (len(roots), 1, 1)), shocks], axis=1)
         nuisance, triangle = np.linalg.qr((to_cosines(terms) * weights[:, None]).mT)

@@ -45,4 +45,4 @@ def kept_blocks(n_blocks: int) -> Array:
     """Flag (block, fit): each fit of a jackknife leaves a group out, but the last keeps all."""
     n_groups = min(GROUPS, n_blocks)
     groups = np.arange(n_blocks) * n_groups // n_blocks
-    return (groups[:, None] != np.arange(n_groups + 1)).astype(np.float64)
+    return np.asarray(groups[:, None] != np.arange(n_groups + 1), dtype=np.float64)

@@ -8,8 +8,11 @@ from xfts._core.arrays import EPS, Array, inner, ratio
 from xfts._core.modes.kernel import Terms, times
 from xfts._core.modes.spectrum import Spectrum
 
-SPARE_VECTORS = 14
-_MOST_STEPS = 40
+SPARE_VECTORS = (
+    14  # Beyond the modes wanted. They keep the last of those clear of the block's edge.
+)
+_MOST_STEPS = 40  # A basis of more would cost as much as forming the kernel.
+_ROUNDING = 64 * EPS  # Of the largest eigenvalue: no residual gets below it.
 # Modes that stand clear of the block's last are found to rounding. The rest lie in a cluster of
 # noise, which would take many more steps to tell apart.
 _CLEAR, _EXACT, _ROUGH = 1.15, 1e-14, 1e-3
@@ -45,7 +48,7 @@ def krylov_modes(
         rotation = np.ascontiguousarray(rotation[:, : -n_modes - 1 : -1])
         vectors = basis @ rotation
         residuals = np.linalg.norm(images @ rotation - vectors * values, axis=0)
-        residuals = (residuals - 64 * EPS * values[0]).clip(min=0)
+        residuals = (residuals - _ROUNDING * values[0]).clip(min=0)
         errors = ratio(np.minimum(residuals, ratio(residuals**2, values - edge)), np.abs(values))
         if (errors <= np.where(values > _CLEAR * edge, _EXACT, _ROUGH)).all():
             break

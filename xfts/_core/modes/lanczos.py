@@ -8,6 +8,10 @@ from xfts._core.arrays import Array, ratio
 
 Operator = Callable[[Array], Array]
 
+_FEWEST_STEPS, _USUAL_STEPS = 6, 24  # Past the index: before any value settles, and before most do.
+_CHECKS_THIN_OUT = 10  # Every so many steps, the costly checks for convergence get a step rarer.
+_REGROUP = 0.6  # With only this share of the matrices left, it pays to drop the finished ones.
+
 
 def eigenvalue(
     operator: Callable[[Array], Operator], count: int, size: int, index: int, tolerance: float
@@ -23,7 +27,7 @@ def eigenvalue(
     members = np.arange(count)
     multiply = operator(members)
     start = np.random.default_rng(0).normal(size=size)
-    basis = np.empty((count, min(index + 24, size + 1), size))
+    basis = np.empty((count, min(index + _USUAL_STEPS, size + 1), size))
     basis[:, 0] = start / np.linalg.norm(start)
     diagonal, below = np.zeros((2, count, size))
 
@@ -38,7 +42,8 @@ def eigenvalue(
             basis = np.concatenate([basis, np.empty_like(basis)], axis=1)
         basis[:, step] = ratio(vectors[:, 0], below[:, step - 1, None])
 
-        if step == size or (step >= index + 6 and step % (2 + step // 10) == 0):
+        is_due = step % (2 + step // _CHECKS_THIN_OUT) == 0
+        if step == size or (is_due and step >= index + _FEWEST_STEPS):
             values, residuals = _ritz(diagonal[:, :step], below[:, :step], index)
             done = (residuals <= tolerance * np.abs(values)) | (step == size)
             fresh = done & np.isnan(out[members])
@@ -46,7 +51,7 @@ def eigenvalue(
             left = np.isnan(out[members])
             if not left.any():
                 break
-            if left.mean() <= 0.6:
+            if left.mean() <= _REGROUP:
                 members, basis, diagonal, below = (
                     part[left] for part in (members, basis, diagonal, below)
                 )

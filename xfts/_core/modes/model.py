@@ -195,9 +195,8 @@ class Model:
     def modes(self, terms: Terms, n_modes: int = 0, *, reverse: bool = False) -> Spectrum:
         """Return the modes of ``sum M M'``, or with time reversed, of ``sum M' M``."""
         variance, rounding = self.variance, self.rounding_variance
-        if (
-            odd := (variance > rounding) & ~((variance > 1 / LARGEST) & (variance < LARGEST))
-        ).any():
+        odd = (variance > rounding) & ~((variance > 1 / LARGEST) & (variance < LARGEST))
+        if odd.any():
             raise ValueError(
                 f"The curves vary by about {np.sqrt(variance[odd][0]):.0e}, and the kernel's "
                 "fourth powers of that do not fit a float. Rescale the data, or mask any fill "

@@ -23,7 +23,7 @@ _FEWEST_PAIRS = 0.25  # Of the curves. A lag with fewer is too uncertain to use.
 _MOST_BLOCKS, _FEWEST_BLOCKS = 24, 8  # Of time, each well longer than the lags reach if it can be:
 _BLOCK_DEPTHS = 4  # so many times the depth.
 _STATE_CHANCE = 0.05  # That noise alone adds a state.
-_N_DRAWS = 399
+_N_DRAWS = 399  # Enough to place each end of a 90% interval to a tenth of its half-width.
 _CYCLE_CHANCE = 0.05  # That red noise is called a cycle: all pairs of states share it.
 
 
@@ -44,7 +44,7 @@ def oscillations(
     scores: Array, first_lag: int, coverage: float, generator: np.random.Generator
 ) -> list[Oscillation]:
     """Return the patterns of scores (run, time, mode), NaN where absent; slowest to fade first."""
-    present = ~np.isnan(scores).any(axis=-1)
+    present = np.asarray(~np.isnan(scores).any(axis=-1))
     size, n_modes = int(present.sum()), scores.shape[-1]
     if size < FEWEST_CURVES or not n_modes:
         return []
@@ -69,23 +69,21 @@ def oscillations(
     transition = later @ np.linalg.inv(now)
     roots, vectors = np.linalg.eig(transition)
 
-    # The covariance at lag k is the sum over patterns of shapes[:, j] roots[j]^(k - first) gains[j].
+    # The covariance at lag k sums shapes[:, j] roots[j]^(k - first_lag) gains[j] over patterns j.
     shapes = hankel(first_lag)[:n_modes] @ to_instruments.T @ np.linalg.inv(now) @ vectors
     gains = np.linalg.pinv(vectors) @ to_states @ hankel(first_lag)[:, :n_modes]
     variances = (np.sum(shapes.T * gains, axis=1) / roots**first_lag).real
     variances = (variances * np.where(roots.imag, 2, 1)).clip(0, np.sum(scores**2) / size)
 
-    errors = _errors(
-        scores, transition, to_states, to_instruments, first_lag, n_blocks
-    ) @ np.linalg.inv(now)
+    errors = _errors(scores, transition, to_states, to_instruments, first_lag, n_blocks)
+    errors = errors @ np.linalg.inv(now) / size
+    intervals = _intervals(transition, roots, errors, max(order, n_modes), coverage, generator)
     found = []
-    intervals = _intervals(
-        transition, roots, errors / size, max(order, n_modes), coverage, generator
-    )
     for index in np.argsort(-np.abs(roots), kind="stable"):
-        if roots[index].imag >= 0:
+        if roots[index].imag >= 0:  # A pair of conjugate roots is one oscillation.
+            period, decay_time = intervals[index]
             shape = shapes[:, index] / np.linalg.norm(shapes[:, index])
-            found.append(Oscillation(*intervals[index], shape, float(variances[index])))
+            found.append(Oscillation(period, decay_time, shape, float(variances[index])))
     return found
 
 
@@ -129,10 +127,8 @@ def _order(parts: Array, n_modes: int, generator: np.random.Generator) -> int:
     for order in range(1, most):
         rest = parts[:, order:, order:].reshape(len(parts), -1)
         total, rest = rest.sum(axis=0), rest - rest.mean(axis=0)
-        if (
-            np.mean(np.sum(signs @ (rest @ rest.T) * signs, axis=1) >= total @ total)
-            > _STATE_CHANCE
-        ):
+        replicates = np.sum(signs @ (rest @ rest.T) * signs, axis=1)
+        if np.mean(replicates >= total @ total) > _STATE_CHANCE:
             return order
     return most
 
@@ -163,9 +159,8 @@ def _errors(
     shocks = np.asarray(states)[:, 1:] - np.asarray(states)[:, :-1] @ transition.T
     pairs = [np.reshape(each, (n_runs * count, -1)) for each in (shocks, instruments)]
     freedom = max(n_blocks - 1 - len(transition), n_blocks // 2)  # The fit has taken the rest.
-    parts = np.array(
-        [inner(*both) for both in zip(*(np.array_split(p, n_blocks) for p in pairs), strict=True)]
-    )
+    by_block = zip(*(np.array_split(each, n_blocks) for each in pairs), strict=True)
+    parts = np.array([inner(*both) for both in by_block])
     return np.asarray((parts - parts.mean(axis=0)) * length / count * np.sqrt(n_blocks / freedom))
 
 
@@ -182,22 +177,21 @@ def _intervals(
     # Each draw has a scale of its own, as in Student's law, since the blocks are few.
     weights = generator.normal(size=(_N_DRAWS, n_blocks))
     weights /= np.sqrt(generator.chisquare(n_blocks - 1, (_N_DRAWS, 1)) / (n_blocks - 1))
-    drawn = np.linalg.eigvals(transition + np.tensordot(weights, errors, 1))
-    drawn = np.take_along_axis(drawn, np.abs(drawn[:, None] - roots[:, None]).argmin(axis=-1), 1)
+    every = np.linalg.eigvals(transition + np.tensordot(weights, errors, 1))
+    nearest = np.abs(every[:, None] - roots[:, None]).argmin(axis=-1)
+    drawn = np.take_along_axis(every, nearest, axis=1)
     tails = [(1 - coverage) / 2, (1 + coverage) / 2]
-    angles = np.abs(np.angle(drawn))
-    slow, fast = np.quantile(angles, tails, axis=0)
 
+    angle, angles = np.abs(np.angle(roots)), np.abs(np.angle(drawn))
+    slow, fast = np.quantile(angles, tails, axis=0)
     # Two slow decays often pass for one very long cycle, so a cycle must turn beyond doubt.
-    n_pairs = max(math.comb(n_states, 2), 1)
-    own = np.abs(np.angle(roots))
-    doubt = stdtrit(n_blocks - 1, 1 - _CYCLE_CHANCE / (2 * n_pairs)) * np.sqrt(
-        np.mean((angles - own) ** 2, axis=0)
-    )
-    periods = np.column_stack([own, np.maximum(fast, own), np.minimum(slow, own) * (own > doubt)])
+    chance = _CYCLE_CHANCE / (2 * max(math.comb(n_states, 2), 1))
+    doubt = stdtrit(n_blocks - 1, 1 - chance) * np.sqrt(np.mean((angles - angle) ** 2, axis=0))
+    turns = [angle, np.maximum(fast, angle), np.minimum(slow, angle) * (angle > doubt)]
+    periods = ratio(2 * np.pi, np.column_stack(turns), np.inf)
+
+    size = np.abs(roots)
     low, high = np.quantile(np.abs(drawn), tails, axis=0)
-    sizes = np.column_stack(
-        [np.abs(roots), np.minimum(low, np.abs(roots)), np.maximum(high, np.abs(roots))]
-    )
+    sizes = np.column_stack([size, np.minimum(low, size), np.maximum(high, size)])
     rates = -np.log(sizes.clip(np.finfo(float).tiny, 1))
-    return np.stack([ratio(2 * np.pi, periods, np.inf), ratio(1.0, rates, np.inf)], axis=1)
+    return np.stack([periods, ratio(1.0, rates, np.inf)], axis=1)

@@ -11,6 +11,9 @@ from xfts._core.threads import single_blas_thread
 
 # A symmetric eigensolver resolves nothing below a few roundings of the largest eigenvalue.
 _ZERO = 32 * EPS
+_THREADED_SIZE = 1000  # Smaller eigenproblems gain nothing from threads.
+_EMPTY = 0.25  # A mode's squared length is one or zero, but for rounding.
+TIED = 1e-9  # Peaks that differ by this share are equal, and the first of them counts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +56,7 @@ def leading_modes(kernel: Array, n_modes: int, floor: Array | float = 0.0) -> Sp
     found, values = min(n_modes, size), np.empty(0)
     if kernel.ndim == 2:
         # SciPy has a BLAS of its own, whose threads would fight those that NumPy left spinning.
-        with single_blas_thread() if size < 1000 else nullcontext():
+        with single_blas_thread() if size < _THREADED_SIZE else nullcontext():
             values, vectors = scipy.linalg.eigh(kernel, subset_by_index=(size - found, size - 1))
     if values.size < found:  # A stack, or LAPACK's bisection came back short on repeated values.
         values, vectors = np.linalg.eigh(kernel)
@@ -75,12 +78,12 @@ def orthonormal(functions: Array, unmasked: Array) -> Array:
     """Return (point, mode) orthonormal on the unmasked points, with any zero column completed."""
     found = min(functions.shape[1], int(unmasked.sum()))
     columns = functions[unmasked, :found]
-    empty = np.einsum("ij,ij->j", columns, columns) < 0.25
+    empty = np.einsum("ij,ij->j", columns, columns) < _EMPTY
     if empty.any():
         columns[:, empty] = np.random.default_rng(0).normal(size=(len(columns), empty.sum()))
     for _ in range(2):  # Cholesky QR: one round suffices but for the completed columns.
         products = columns.T @ columns
-        if np.abs(products - np.eye(found)).max() < 64 * EPS:
+        if np.abs(products - np.eye(found)).max() < 2 * _ZERO:
             break
         columns = columns @ np.linalg.inv(np.linalg.cholesky(products)).T
     out = np.zeros(functions.shape)
@@ -92,6 +95,6 @@ def signs_of_peaks(functions: Array) -> Array:
     """Return the sign of the largest entry of each of (..., point, mode), as (..., 1, mode)."""
     size = np.abs(functions)
     # An antisymmetric function has two peaks: rounding must not choose between them.
-    highest = size >= size.max(axis=-2, keepdims=True) * (1 - 1e-9)
+    highest = size >= size.max(axis=-2, keepdims=True) * (1 - TIED)
     peak = np.argmax(highest, axis=-2, keepdims=True)
     return np.where(np.take_along_axis(functions, peak, axis=-2) < 0, -1.0, 1.0)

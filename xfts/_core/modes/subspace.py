@@ -17,8 +17,18 @@ from xfts._core.modes.short import ShortModel
 from xfts._core.modes.spaces import Basis
 from xfts._core.settings import Settings
 
-_CAUTIOUS_STEPS = 4
-_SPARE_VECTORS = 2
+_CAUTIOUS_STEPS = 4  # Until then, a mode that looks like noise may still rise clear of it.
+_SPARE_VECTORS = 2  # Beyond the modes wanted, so that the last of those converges too.
+_SLOWEST_RATE = (
+    0.9  # The ratio of an eigenvalue's successive rises is noisy, and must stay below 1.
+)
+_ROUNDING = 1e-13  # Of the largest eigenvalue.
+# A Gram matrix holds squares, so a new function must be well above their rounding. In the second
+# sweep the functions have unit length, and one that loses most of it was only rounding after all.
+_NEW, _STILL_NEW = 1e-11, 0.25
+_POWER_STEPS = 20  # For the noise's largest variance, which a bound needs only roughly.
+# The share of a clear mode, and of its form with time reversed, that must lie outside a space.
+_LEFT_OUTSIDE, _RIGHT_OUTSIDE = 0.1, 0.5
 MOST_IMAGES = 32  # For each mode. With more lags, the largest combinations stand for them.
 
 
@@ -78,8 +88,8 @@ class Search:
         if len(self.history) < 3:
             return np.ones(self.history[0].shape)
         before, last = np.abs(np.diff(self.history[-3:], axis=0))
-        rate = ratio(last, before).clip(max=0.9)
-        change = (last - 1e-13 * self.history[-1][0]).clip(min=0)
+        rate = ratio(last, before).clip(max=_SLOWEST_RATE)
+        change = (last - _ROUNDING * self.history[-1][0]).clip(min=0)
         return ratio(change * np.maximum(rate / (1 - rate), 0.5), self.history[-1]).clip(max=1)
 
     def shortfall(self, variance: float) -> Array:
@@ -148,8 +158,7 @@ def _extended(basis: Basis, weights: Array, images: Array) -> Basis:
         weights = weights - basis.weights @ overlap
         images = images - basis.coordinates @ overlap
         values, vectors = np.linalg.eigh(inner(weights, images))
-        # A Gram matrix holds squares, so what is new must be well above their rounding.
-        new = values > (1e-11 * scale if sweep == 0 else 0.25)
+        new = values > (_NEW * scale if sweep == 0 else _STILL_NEW)
         rotation = vectors[:, new] / np.sqrt(values[new])
         weights, images = weights @ rotation, images @ rotation
     if not basis.weights.size and not weights.size:  # Constant curves keep one coordinate.
@@ -173,7 +182,7 @@ def n_clear(model: Model, variance: float) -> int:
         own = max(vector @ left @ vector, 0.0)
         left -= np.outer(left @ vector, vector)
         left -= np.outer(vector, vector @ left)
-        for _ in range(20):
+        for _ in range(_POWER_STEPS):
             top = left @ ratio(top, np.linalg.norm(top))
         by_chance = (np.sqrt(terms * own) + np.sqrt(largest * np.linalg.norm(top))) ** 2
         bound = max(model.burstiness, 1) * by_chance + terms * strongest
@@ -191,7 +200,7 @@ def space_to_test(model: Model, plain: Array, variance: float) -> Array:
     """
     count, space = n_clear(model, variance), plain
     right = model.modes(model.lag_sets[-1], reverse=True).vectors
-    for modes, least in [(model.spectrum.vectors, 0.1), (right, 0.5)]:
+    for modes, least in [(model.spectrum.vectors, _LEFT_OUTSIDE), (right, _RIGHT_OUTSIDE)]:
         outside = modes[:, :count] - space @ inner(space, modes[:, :count])
         values, vectors = np.linalg.eigh(inner(outside, outside))
         new = values > least

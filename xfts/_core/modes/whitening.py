@@ -44,9 +44,8 @@ class Whitening:
 
     def of_curves(self, curves: Array, power: int = 1) -> Array:
         """Return the curves (..., curve, coordinate) times ``W ** power``."""
-        changed: Array = (
-            curves @ self.eofs * (self.factors**power - 1)[..., None, :]
-        ) @ self.eofs.mT
+        scores = curves @ self.eofs * (self.factors**power - 1)[..., None, :]
+        changed: Array = scores @ self.eofs.mT
         changed += curves
         return changed
 

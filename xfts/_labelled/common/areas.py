@@ -24,7 +24,8 @@ def cell_areas(
     if (lat := angle_along("latitude", obj, dims)) is None:
         raise ValueError(
             f"weights='area' needs a latitude coordinate along the curve, but found only "
-            f"{list(obj.coords)}. Give it units='degrees_north', or pass the cell areas as weights=."
+            f"{list(obj.coords)}. Give it units='degrees_north', or pass the cell areas as "
+            "weights=."
         )
     name = lat.name
     lat = lat.reset_coords(drop=True).astype(np.float64).compute()

@@ -28,7 +28,7 @@ OutlierRule: TypeAlias = Literal["warn", "mask", "raise", "ignore"]
 
 DEFAULT_LAGS = 5  # As in Bathia, Yao and Ziegelmann (2010).
 MAX_LAGS = 10_000  # The table that mixes more lags would take a gigabyte.
-_FEWEST_BLOCKS = 16
+_FEWEST_BLOCKS = 16  # Their random signs then have 2^15 patterns, enough for any level.
 
 
 class Default(int):

@@ -33,6 +33,7 @@ _PROOF_OF_DAYS_OFF = 21  # Three weeks.
 _THURSDAY, _WEEKEND = 3, [2, 3]  # Day 0 is a Thursday, the fourth day of its week.
 # The gaps between a year's composites, in steps. A year's last one may be shorter still.
 _SHORTEST_GAP, _LONGEST_GAP = 0.55, 1.6
+COMMON_YEAR = 2001  # Any without a leap day.
 LEAP_DAY = 59  # Days since 1 January.
 _OFF_THE_GRID, _SHORT_GAP = 0.3, 10  # In steps.
 _MOST_GAPS, _HARMLESS_LENGTH = 100, 10**5  # A calendar that is emptier and longer has a stray.

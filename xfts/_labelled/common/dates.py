@@ -19,6 +19,7 @@ DAY = 86_400_000_000  # Microseconds, the unit of all ticks.
 HOUR, SECOND = DAY // 24, DAY // 86_400
 _DIGITS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _FEW_STRAYS, _STRAY_SPANS = 3, 10  # So few times, so many spans of the rest away, are mistakes.
+_COMMON = 0.1  # The share of the gaps that a step must have.
 _OFFSET = r"(?<=\d:\d\d)\s?(?:Z|[+-]\d\d:?\d\d)$"
 
 
@@ -156,12 +157,13 @@ def day_of_year(dates: Any) -> Array:
 
 def typical_step(gaps: Array) -> Any:
     """Return the sampling step: the smallest gap that is common, whatever the jitter."""
-    small = np.quantile(gaps, 0.1, method="lower")
+    small = np.quantile(gaps, _COMMON, method="lower")
     return np.quantile(gaps[np.abs(gaps - small) <= small / 4], 0.5, method="lower")
 
 
 def refuse_strays(ordered: Array, label: Any, name: Hashable) -> None:
     """Raise if a few of the sorted times lie far from all the rest; ``label(i)`` names one."""
+    # A few are up to a hundredth of a long series, and never over a tenth of a short one.
     few = min(max(_FEW_STRAYS, ordered.size // 100), ordered.size // 10)
     span = np.diff(ordered[[few, -1 - few]]).astype(np.float64)[0]  # In any unit, as the gaps are.
     early = np.diff(ordered[: few + 1])

@@ -27,6 +27,7 @@ from xfts._labelled.common.steps import GRACE, Pace, Step
 from xfts._labelled.common.values import readable
 
 HORIZON = "horizon"
+_KINDS_OF_TEXT = ("string", "bytes", "mixed", "mixed-integer")  # As pandas names them.
 _MOST_CATEGORIES = 32  # Each is an input of its own. More would be names, and no kinds of day.
 _FINER, _COARSER = 0.6, 1.7  # An input's step over the curves', beyond which it is another step.
 _SPARSE = 0.5  # A flag that is given on less than this share of the times lists the times it is on.
@@ -50,9 +51,9 @@ class Rows:
 
     def text(self, row: int) -> str:
         """Return a row's label for a message."""
-        return (
-            f"position {self.offset + row}" if self.labels is None else label_text(self.labels[row])
-        )
+        if self.labels is None:
+            return f"position {self.offset + row}"
+        return label_text(self.labels[row])
 
 
 def lined_up(inputs: xr.DataArray | xr.Dataset | None, rows: Rows) -> list[tuple[Input, Data]]:
@@ -79,12 +80,7 @@ def _numbers(name: Hashable, array: xr.DataArray) -> Iterator[xr.DataArray]:
     if array.dtype.kind in "OUST" or isinstance(array.dtype, pd.CategoricalDtype):
         values = np.asarray(array.data, dtype=object)
         codes, categories = pd.factorize(values.ravel(), sort=False)
-        is_text = pd.api.types.infer_dtype(categories) in (
-            "string",
-            "bytes",
-            "mixed",
-            "mixed-integer",
-        )
+        is_text = pd.api.types.infer_dtype(categories) in _KINDS_OF_TEXT
         if is_text or isinstance(array.dtype, pd.CategoricalDtype):
             if len(categories) > _MOST_CATEGORIES:
                 raise ValueError(
@@ -147,9 +143,9 @@ def _by_horizon(name: str, array: xr.DataArray, steps: int) -> tuple[xr.DataArra
     )
     if leads.dtype.kind not in "iuf" or not leads.max() >= steps:
         raise ValueError(
-            f"The input {name!r} has the horizons {leads.tolist()}, and step {steps} needs what was "
-            f"known {steps} steps earlier. Label {HORIZON!r} with numbers of steps up to that, or "
-            "forecast fewer steps."
+            f"The input {name!r} has the horizons {leads.tolist()}, and step {steps} needs what "
+            f"was known {steps} steps earlier. Label {HORIZON!r} with numbers of steps up to that, "
+            "or forecast fewer steps."
         )
     order = np.argsort(leads, kind="stable")
     own = order[np.searchsorted(leads[order], 1 + np.arange(steps))]
@@ -190,9 +186,9 @@ def _places(name: str, array: xr.DataArray, time: Hashable, rows: Rows) -> tuple
         )
     if _COARSER < steps < np.inf and is_sparse:
         raise ValueError(
-            f"The input {name!r} is coarser than the curves: it has a value about every {steps:.0f} "
-            f"of their steps. Repeat each value with .reindex({time}=..., method='ffill'), or if it "
-            "lists the times of an event, with fill_value=0."
+            f"The input {name!r} is coarser than the curves: it has a value about every "
+            f"{steps:.0f} of their steps. Repeat each value with .reindex({time}=..., "
+            "method='ffill'), or if it lists the times of an event, with fill_value=0."
         )
     return places, False
 
@@ -255,14 +251,14 @@ def _require_reach(name: str, places: Array, rows: Rows) -> None:
     advice, layout = "Extend it to the last step, or forecast fewer steps.", rows.layout
     if isinstance(curves := layout.obj, xr.DataArray) and curves.chunks is None:
         filled = curves.notnull().any([d for d in curves.dims if d not in layout.time])
-        if (
-            last := int(np.flatnonzero(filled.values[layout.order(layout.time[0])]).max(initial=0))
-        ) < filled.size - 1:
+        last = int(np.flatnonzero(filled.values[layout.order(layout.time[0])]).max(initial=0))
+        if last < filled.size - 1:
             advice = (
                 f"The curves are empty from {layout.describe(layout.time, last + 1)} on, but a "
                 f"forecast starts after their last label: drop those with "
                 f".dropna({layout.time[0]!r}, how='all')."
             )
     raise ValueError(
-        f"The input {name!r} does not reach {rows.text(lacking[0])}, which is to be forecast. {advice}"
+        f"The input {name!r} does not reach {rows.text(lacking[0])}, which is to be forecast. "
+        f"{advice}"
     )

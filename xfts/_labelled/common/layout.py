@@ -259,8 +259,8 @@ class Layout:
 
     def rows_in(self, span: slice, argument: str) -> Array:
         """Return the sorted curves that a slice selects: of the data's own labels, or of dates."""
-        (time,), ends = self.time, (span.start, span.stop)
-        ends = tuple(end.values[()] if isinstance(end, xr.DataArray) else end for end in ends)
+        (time,), given = self.time, (span.start, span.stop)
+        ends = tuple(end.values[()] if isinstance(end, xr.DataArray) else end for end in given)
         labels, own = self.labels(time), labels_of(self.obj, time)
         are_numbers = [isinstance(end, numbers.Real) for end in ends if end is not None]
         if labels is None or (any(are_numbers) and own is not None and own.dtype.kind in "iuf"):
@@ -276,12 +276,12 @@ class Layout:
         try:
             if labels.dtype.kind in "iuf" and not all(are_numbers):
                 raise TypeError
-            return rows.sel(time=slice(*ends, span.step)).values
+            return rows.sel(time=slice(ends[0], ends[1], span.step)).values
         except (KeyError, TypeError, ValueError):
             first, last = (self.describe((time,), at) for at in (0, len(labels) - 1))
-            given = span if argument == "base" else ends[0]
+            shown = span if argument == "base" else ends[0]
             raise ValueError(
-                f"{argument}={given!r} does not fit the labels along {time!r}, which run from "
+                f"{argument}={shown!r} does not fit the labels along {time!r}, which run from "
                 f"{first} to {last}. Write it as they are written."
             ) from None
 
@@ -354,10 +354,8 @@ class Layout:
             areas, lack_widths = cell_areas(self.obj, {*self.series, *self.curve})
             widths = self._cell_sizes(without=() if lack_widths else areas.dims)
             return self.pack(areas, self.series, self.curve) * widths
-        if not isinstance(given, xr.DataArray) or not set(given.dims) <= {
-            *self.series,
-            *self.curve,
-        }:
+        allowed = {*self.series, *self.curve}
+        if not isinstance(given, xr.DataArray) or not set(given.dims) <= allowed:
             found = given.dims if isinstance(given, xr.DataArray) else type(given).__name__
             raise ValueError(
                 f"weights must be a DataArray along the curve's dimensions {self.curve}, or "

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xfts._core.arrays import Array
-from xfts._labelled.common.calendar import YearPlaces, working_days, year_length
+from xfts._labelled.common.calendar import COMMON_YEAR, YearPlaces, working_days, year_length
 from xfts._labelled.common.dates import DAY, HOUR, day_of_year, months, ticks, typical_step
 from xfts._labelled.common.notices import warn
 from xfts._labelled.common.sampling import JITTER, Sampling
@@ -149,7 +149,7 @@ def _by_composite(stamps: Stamps) -> Table:
     """Place steps of some days. Any that start afresh each year keep their own places in it."""
     dates, length = stamps.dates, year_length(stamps.dates)
     step = round(stamps.sampling.step / DAY)
-    anchor = dates[0].replace(month=MONTHS.index(stamps.frequency[3:]) + 1, day=1, year=2001)
+    anchor = dates[0].replace(month=MONTHS.index(stamps.frequency[3:]) + 1, day=1, year=COMMON_YEAR)
     start = (anchor - anchor.replace(month=1)).days
     if (places := YearPlaces.of(dates, Step(stamps.sampling.step / DAY))) is not None:
         days = places.days
@@ -214,7 +214,8 @@ def _without_leap_days(
     fixed = getattr(starts, "calendar", "standard") in ("360_day", "all_leap", "366_day")
     if fixed:
         return int(lengths[0]), offsets, np.ones(rows.size, dtype=bool)
-    leap_day = (pd.Timestamp(2001, 3, 1) - pd.Timestamp(2001, starts[0].month, 1)).days % 365
+    march, first = (pd.Timestamp(COMMON_YEAR, month, 1) for month in (3, starts[0].month))
+    leap_day = (march - first).days % 365
     start = (leap_day or 365) * DAY
     after = (lengths[rows] > 365 * DAY) & (offsets >= start)
     return 365 * DAY, offsets - DAY * after, ~(after & (offsets < start + DAY))

@@ -96,7 +96,7 @@ def _without_na(array: xr.DataArray) -> xr.DataArray:
 
 def _unfilled(values: Array) -> Array:
     extremes = [each.reduce(values, axis=None, initial=0) for each in (np.fmax, np.fmin)]
-    if max(np.abs(extremes)) < 9e19:
+    if max(np.abs(extremes)) < _FILL_VALUES.min() / 2:
         return values
     fills = np.append(_FILL_VALUES, _FILL_VALUES.astype(np.float32))
     return np.where(np.isin(np.abs(values), fills), values.dtype.type(np.nan), values)

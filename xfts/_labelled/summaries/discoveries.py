@@ -7,11 +7,13 @@ import xarray as xr
 
 from xfts._core.arrays import Array
 
+_TIE = 1e-9  # A p-value that is on its threshold but for rounding passes.
+
 
 def survivors(pvalues: Array, rate: float) -> Array:
     """Flag the p-values that are left when the false discovery rate is held to ``rate``."""
     ordered = np.sort(pvalues[~np.isnan(pvalues)])
-    passing = ordered <= rate * np.arange(1, ordered.size + 1) / ordered.size * (1 + 1e-12)
+    passing = ordered <= rate * np.arange(1, ordered.size + 1) / ordered.size * (1 + _TIE)
     return np.asarray(pvalues <= ordered[passing].max(initial=-1))
 
 
@@ -29,7 +31,7 @@ def of_many(
     if n_resamples is None:
         return sentence, ""
     # The least p-value is 1 / (n_resamples + 1), so this many series must reach it together.
-    fewest = math.ceil(count / (alpha * (n_resamples + 1)) - 1e-9)
+    fewest = math.ceil(count / (alpha * (n_resamples + 1)) - _TIE)
     if fewest <= max(n_left, 1):
         return sentence, ""
     return sentence, (

@@ -92,10 +92,9 @@ def _held(fit: xr.Dataset, modes: list[int], subject: str) -> str:
 
 
 def _predicted(fit: xr.Dataset) -> float:
-    """Return the share of the scores' variance that their last values predict, adjusted for chance."""
-    layout = layout_of(
-        next(iter(fits_by_variable(fit).values())) if "variable_share" in fit else fit
-    )
+    """Return the share of the scores' variance that their last values predict: adjusted R^2."""
+    plain = next(iter(fits_by_variable(fit).values())) if "variable_share" in fit else fit
+    layout = layout_of(plain)
     if not layout.time:
         return np.nan
     scores = np.asarray(layout.pack(fit.scores, layout.pool, layout.time, ("mode",)))

@@ -52,11 +52,11 @@ def _inputs(result: xr.Dataset) -> str:
         return f" Its inputs were {given}." if given else " It had no inputs."
     weights = result[INPUT_WEIGHT]
     used = (weights > _LEAST_WEIGHT).any([dim for dim in weights.dims if dim != "xfts_input"])
-    names = [", ".join(result.xfts_input.values[flags.values]) for flags in (used, ~used)]
-    text = f" Inputs used: {names[0]}." if names[0] else ""
-    return text + (
-        f" Inputs not used, for lack of a past or of an effect: {names[1]}." if names[1] else ""
-    )
+    taken, left = (", ".join(result.xfts_input.values[flags.values]) for flags in (used, ~used))
+    text = f" Inputs used: {taken}." if taken else ""
+    if left:
+        text += f" Inputs not used, for lack of a past or of an effect: {left}."
+    return text
 
 
 def _recent(result: xr.Dataset) -> str:
@@ -67,10 +67,11 @@ def _recent(result: xr.Dataset) -> str:
         return ""
     ours, theirs = errors.mean(axis=0)
     units = result.forecast.attrs.get("units", "")
+    error = f"{ours:.3g} {units}".strip()
     return (
         f"\nOver up to {RECENT_ROWS} recent curves, its mean absolute error one step ahead was "
-        f"{f'{ours:.3g} {units}'.strip()}. The simplest rules (the last curve, the one a cycle back, "
-        f"or the mean) erred by {theirs:.3g} at best."
+        f"{error}. The simplest rules (the last curve, the one a cycle back, or the mean) erred by "
+        f"{theirs:.3g} at best."
     )
 
 

@@ -45,7 +45,8 @@ def change_point(result: xr.Dataset) -> Summary:
     else:
         when = f"at {date_text(result.change_time)}, and lasts"
         if has_ended(result):
-            when = f"from {date_text(result.change_time)}, and the mean is back at {date_text(result.change_end)}"
+            start, end = date_text(result.change_time), date_text(result.change_end)
+            when = f"from {start}, and the mean is back at {end}"
         text = f"The mean curve changes {when}."
         if result.pvalue > LEVEL:
             text = f"No change is significant at the {LEVEL:.0%} level. The likeliest is {when}."
@@ -62,9 +63,7 @@ def has_ended(result: xr.Dataset) -> bool:
     if "change_end" not in result or result.change_end.isnull():
         return False
     # Among cftime dates, a date past the last curve stands for a missing one.
-    is_cftime = result.change_end.dtype.kind == "O" and hasattr(
-        result.change_end.item(), "calendar"
-    )
+    is_cftime = hasattr(result.change_end.item(), "calendar")
     return not is_cftime or bool(result.change_end <= result[find_time(result.cusum, None)].max())
 
 
@@ -102,6 +101,6 @@ def motion(one: xr.Dataset) -> str:
         return "absent from this series"
     fades = f"fades in {number('decay_time')}" if np.isfinite(one.decay_time) else "does not fade"
     if not np.isfinite(one.period_upper):
-        return f"a pattern that {fades}{f' {unit}' * bool(np.isfinite(one.decay_time))}"
+        return f"a pattern that {fades}" + (f" {unit}" if np.isfinite(one.decay_time) else "")
     ends = f"{number('period_lower')} to {number('period_upper')}"
     return f"a cycle of {number('period')} {unit} ({ends}), which {fades}"

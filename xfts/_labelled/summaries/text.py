@@ -13,7 +13,7 @@ from xfts._chunked.survey import counted
 from xfts._labelled.common import findings
 from xfts._labelled.common.request import COUNTS
 
-_WIDTH = 88
+_WIDTH = 88  # Characters: what a notebook's cell shows without wrapping.
 _FORMS = {
     **dict.fromkeys(["variance_share", "strength", "strength_lower", "strength_upper"], "{:.1%}"),
     **dict.fromkeys(["persistence", "skill", "skill_over_mean"], "{:.2f}"),

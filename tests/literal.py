@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 import pywt
-from scipy import stats
+from scipy import special, stats
 
 
 def weighted(curves):
@@ -119,13 +119,17 @@ def wavestrap(curve, draws, wavelet, level):
     return pywt.waverec(parts, wavelet, "periodization")
 
 
-def multiplier(curves, lags, d0, n_blocks, uniform, *, window=None, n_terms=None):
-    """Return the multiplier statistic and each replicate's."""
+def left_and_right(curves, lags, d0, window=None, n_terms=None):
+    matrices = moments(curves, lags, window, n_terms)
+    return [modes(each)[1][:, :d0] for each in (matrices, [m.T for m in matrices])]
+
+
+def multiplier(curves, lags, d0, n_blocks, uniform, *, window=None, n_terms=None, ends=None):
+    """Return the multiplier statistic and each replicate's. ``ends`` replace the fitted modes."""
     present = ~np.isnan(curves[:, 0])
-    centred, n = curves - np.nanmean(curves, axis=0), present.sum()
-    matrices, sides = moments(curves, lags, window, n_terms), []
-    for vectors in (modes(matrices)[1], modes([m.T for m in matrices])[1]):
-        left_over = centred - centred @ vectors[:, :d0] @ vectors[:, :d0].T
+    centred, n, sides = curves - np.nanmean(curves, axis=0), present.sum(), []
+    for vectors in ends or left_and_right(curves, lags, d0, window, n_terms):
+        left_over = centred - centred @ vectors @ vectors.T
         constant = np.sqrt(np.nansum(left_over**2) / (n * (n - 1)))
         sides.append(np.column_stack([left_over, np.full(len(curves), constant)]))
     block = (np.cumsum(present) - 1) * n_blocks // n
@@ -149,22 +153,120 @@ def pvalue(observed, replicates):
     return (1 + np.sum(replicates >= observed * (1 - 1e-11))) / (len(replicates) + 1)
 
 
+def whitened(curves):
+    """Return the map into the second metric, and the curves there."""
+    centred = curves - curves.mean(axis=0)
+    variances, eofs = np.linalg.eigh(centred.T @ centred)
+    root = eofs * np.sqrt(variances[-5] / np.maximum(variances, variances[-5])) @ eofs.T
+    norms = np.linalg.norm(centred @ root, axis=1, keepdims=True)
+    return root, centred @ root * np.minimum(1, 1.5 * np.median(norms) / norms)
+
+
+def carried(matrix, vectors):
+    return np.linalg.qr(matrix @ vectors)[0]
+
+
+def two_metrics(curves, d0, n_blocks, uniform):
+    """Return the default's p-value: the larger of those of the plain and the whitened modes."""
+    lags, (root, white), pvalues = range(1, 6), whitened(curves), []
+    metrics = [(curves, np.eye(len(root)), 0.7), (white, root, 0.3)]
+    for fitted, source, _ in metrics:
+        scaled_ranks = []
+        for (tested, target, share), n_terms in itertools.product(metrics, (1, None)):
+            ends = left_and_right(fitted, lags, d0, n_terms=n_terms)
+            ends = [carried(target @ np.linalg.inv(source), each) for each in ends]
+            found = multiplier(tested, lags, d0, n_blocks, uniform, n_terms=n_terms, ends=ends)
+            ranks = stats.rankdata(-np.append(*found), "max")
+            scaled_ranks.append(ranks / (share * (0.7 if n_terms else 0.3)))
+        smallest = np.min(scaled_ranks, axis=0)
+        pvalues.append(np.mean(smallest <= smallest[0] * (1 + 1e-11)))
+    return max(pvalues)
+
+
+def pooled_moments(runs, lags):
+    """Return the lag covariances over all pairs within runs, about the mean of all curves."""
+    mean, found = np.nanmean(np.vstack(runs), axis=0), []
+    for lag in lags:
+        both = [(run[t], run[t + lag]) for run in runs for t in pairs(run, lag, lag)]
+        found.append(np.mean([np.outer(a - mean, b - mean) for a, b in both], axis=0))
+    return found
+
+
 def jackknife(curves, lags, count):
-    """Return the leading modes' strengths, their 95% lower bounds, and their standard errors."""
+    """Return the leading modes' strengths, their 95% bounds, and their standard errors."""
     n, centred = len(curves), curves - curves.mean(axis=0)
-    group, starts, fits = np.arange(n) * 40 // n // 2, np.arange(n - max(lags)), []
+    group, starts, fits = np.arange(n) * 20 // n, np.arange(n - max(lags)), []
     for left_out in range(21):
         times = starts[group[starts] != left_out]
         values, vectors = modes([centred[times].T @ centred[times + lag] for lag in lags])
-        fits.append((np.log(values[:count] / values.sum()) / 2, vectors[:, :count]))
-    logs, vectors = (np.array(each) for each in zip(*fits, strict=True))
-    corrected = 20 * logs[-1] - 19 * logs[:-1].mean(axis=0)
+        fits.append((values[:count] / values.sum(), vectors[:, :count]))
+    shares, vectors = (np.array(each) for each in zip(*fits, strict=True))
+    logits = special.logit(shares)
+    bias = 19 * (logits[:-1].mean(axis=0) - logits[-1])
+    factors = inflation(centred @ vectors[-1], shares[-1], group)
+    margin = stats.t.ppf(0.95, 19) * np.sqrt(19 * factors) * logits[:-1].std(axis=0)
     vectors = vectors * np.sign(np.sum(vectors * vectors[-1], axis=1, keepdims=True))
     return {
-        "strength": np.exp(logs[-1]),
-        "lower": np.exp(corrected - stats.t.ppf(0.95, 19) * np.sqrt(19) * logs[:-1].std(axis=0)),
+        "strength": np.sqrt(shares[-1]),
+        "lower": np.sqrt(special.expit(logits[-1] - margin - np.maximum(bias, 0))),
+        "upper": np.sqrt(special.expit(logits[-1] + margin - np.minimum(bias, 0))),
         "errors": np.sqrt(19 * curves.shape[1]) * vectors[:-1].std(axis=0).T,
     }
+
+
+def inflation(scores, shares, group):
+    """Return the variance of a mean of AR(1) lag products, over what a jackknife expects."""
+    n, factors = len(scores), []
+    roots = np.sum(scores[1:] * scores[:-1], axis=0) / np.sum(scores**2, axis=0)
+    roots = np.abs(roots + (1 + 3 * roots) / n)
+    for root, share in zip(roots, shares, strict=True):
+        of_rest = (roots @ shares - root * share) / (1 - share)
+        covariance = max(root, of_rest) ** (2 * np.abs(np.subtract.outer(*[np.arange(n)] * 2)))
+        within = covariance[group[:, None] == group].sum()
+        factors.append(19 * covariance.sum() / (20 * within - covariance.sum()))
+    return np.clip(factors, 1, 2.25)
+
+
+def ridge_forecast(curves, steps, n_modes, penalty, half_life):
+    """Regress each curve on the scores of the one before, and on that one's last value."""
+    n, vectors = len(curves), eigen(curves, range(1, 6))[1][:, :n_modes]
+    features = np.column_stack([curves @ vectors, curves[:, -1]])
+    earlier = np.vstack([features[:1], features[:-1]])  # The first curve stands before itself.
+
+    def regressors(curve):
+        own = np.append(curve @ vectors, curve[-1])
+        return np.append(1, (own - earlier.mean(axis=0)) / earlier.std(axis=0))
+
+    x = np.array([regressors(curve) for curve in curves[:-1]])
+    fading = np.diag(0.5 ** (np.arange(n - 1)[::-1] / half_life))
+    ranks = np.array([0, *range(1, n_modes + 1), 1])
+    slopes = np.linalg.inv(x.T @ fading @ x + penalty * np.diag(ranks**1.5)) @ x.T @ fading
+    ahead = [curves[-1]]
+    for _ in range(steps):
+        ahead.append(regressors(ahead[-1]) @ slopes @ curves[1:])
+    return ahead[1:]
+
+
+def blend(products):
+    """Return the weights that minimise ``w' P w``, by trying every set of members."""
+    best = []
+    for flags in list(itertools.product([False, True], repeat=len(products)))[1:]:
+        weights, used = np.zeros(len(products)), np.flatnonzero(flags)
+        weights[used] = np.linalg.solve(products[np.ix_(used, used)], np.ones(used.size))
+        if (weights >= 0).all():
+            best.append(weights / weights.sum())
+    return min(best, key=lambda weights: weights @ products @ weights)
+
+
+def less_cycles(values, days, base, n_harmonics):
+    """Return each point less its least-squares mean, line and yearly harmonics over the base."""
+    angles = 2 * np.pi * np.outer(days / 365.2425, np.arange(1, n_harmonics + 1))
+    terms = np.column_stack([np.ones(days.size), days / 1e3, np.cos(angles), np.sin(angles)])
+    left = np.empty(values.shape)
+    for point, own in enumerate(values.T):
+        rows = base & ~np.isnan(own)
+        left[:, point] = own - terms @ np.linalg.lstsq(terms[rows], own[rows])[0]
+    return left
 
 
 def acf(curves, count):

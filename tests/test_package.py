@@ -10,13 +10,14 @@ import xfts
 LAYERS = ["_core", "_chunked", "_labelled", "_plot", "_accessor"]
 
 
-def test_importing_loads_no_optional_package():
+def test_importing_loads_no_optional_or_slow_package():
     code = "import sys, xfts; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert "xfts" in loaded.stdout.split()
-    assert not {"matplotlib", "statsmodels", "distributed"} & set(loaded.stdout.split())
+    slow = {"matplotlib", "statsmodels", "distributed", "scipy.signal", "scipy.optimize"}
+    assert not slow & set(loaded.stdout.split())
 
 
 def test_imports_point_one_way():
@@ -35,9 +36,9 @@ def test_the_public_calls_are_the_released_ones():
 
     assert public(xfts.DataArrayAccessor) == (
         "acf aggregate anomalies backtest change_point decompose dimension eigen fold forecast "
-        "plot sqrt_density to_density"
+        "plot sqrt_density to_density unfold"
     )
     assert public(xfts.DatasetAccessor) == (
-        "anomalies dimension eigen fold plot plot_eigenfunctions plot_eigenvalues plot_scores "
-        "reconstruct summary threshold transform"
+        "anomalies dimension eigen fold oscillations plot plot_eigenfunctions plot_eigenvalues "
+        "plot_scores reconstruct summary threshold transform unfold"
     )

@@ -1,12 +1,14 @@
 """Real worker processes and other schedulers give the in-memory result."""
 
 import time
+from concurrent.futures import ProcessPoolExecutor
 
+import dask
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster, wait
 
-from tests.samples import CALLS, LOCAL, METHODS, assert_same, planted
+from tests.samples import CALLS, LOCAL, METHODS, assert_same, planted, sites
 
 TEST = {"n_resamples": 59, "max_dimension": 4, "rng": 0}
 
@@ -80,3 +82,10 @@ def test_replicates_spread_over_workers_and_survive_the_loss_of_one(cluster, cli
     wait(running)
     assert_same(running.result(), curves.fts.dimension(**options))
     assert victim.pid != pid
+
+
+@pytest.mark.parametrize("count", [2, 6])
+def test_row_82_in_memory_series_ignore_a_configured_process_pool(count):
+    expected = sites(count).fts.dimension(**TEST)
+    with ProcessPoolExecutor(1) as pool, dask.config.set(pool=pool):
+        assert_same(sites(count).fts.dimension(**TEST), expected)

@@ -152,3 +152,26 @@ def test_more_series_than_a_graph_can_hold_are_refused(shape):
     sites = xr.DataArray(da.zeros(shape, chunks=(10, -1, -1)), dims=("site", "time", "x"))
     with no_computing(), pytest.raises(MemoryError, match=r"tasks.*series in parts"):
         sites.fts.dimension()
+
+
+def test_row_89_square_weights_and_their_transpose_do_not_share_keys():
+    field = xr.DataArray(planted(size=9).values.reshape(-1, 3, 3), dims=("time", "y", "x"))
+    values = 1.0 + np.arange(9).reshape(3, 3)
+    both = [xr.DataArray(each, dims=("y", "x")) for each in (values, values.T)]
+    fits = dask.compute(*(field.chunk().fts.eigen(dim=("y", "x"), weights=w) for w in both))
+    for fit, weights in zip(fits, both, strict=True):
+        np.testing.assert_allclose(fit.weights, weights / 45)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda c: c.fts.forecast(2, progress=True),
+        lambda c: c.fts.acf(3, rng=0, progress=True),
+        lambda c: c.fts.change_point(rng=0, progress=True),
+    ],
+)
+@pytest.mark.parametrize("count", [1, 6])
+def test_the_other_slow_calls_draw_a_bar_too(call, count, capfd):
+    call(sites(count))
+    assert "100% Completed" in capfd.readouterr().out

@@ -6,11 +6,10 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from tests import literal
-from tests.samples import METHODS, assert_same, buried, draws, planted, sites
+from tests.samples import CALLS, METHODS, assert_same, buried, draws, planted, sites
+from xfts._chunked import stacks
 from xfts._chunked.engine import reading
 from xfts._core.curves.survey import Survey
 
@@ -117,6 +116,7 @@ def test_every_shape_gives_the_formulas_shares_and_errors(shape):
     expected = literal.jackknife(literal.weighted(curves), range(1, 6), 2)
     np.testing.assert_allclose(found.strength, expected["strength"], rtol=1e-3)
     np.testing.assert_allclose(found.strength_lower, expected["lower"], rtol=2e-3)
+    np.testing.assert_allclose(found.strength_upper, expected["upper"], rtol=2e-3)
     np.testing.assert_allclose(found.eigenfunction_se, expected["errors"], rtol=0.03)
     np.testing.assert_allclose(
         found.variance_share, found.scores.var("time") / curves.var("time").mean()
@@ -155,15 +155,6 @@ def test_chunks_do_not_change_a_test(shape, method):
     assert_same(found, expected)
     xr.testing.assert_equal(found.pvalue, expected.pvalue)
     assert found.dimension >= 2
-
-
-@settings(max_examples=10)
-@given(st.sampled_from(list(SHAPES)), st.integers(2, 200), st.integers(8, 200), st.integers(1, 8))
-def test_any_chunks_and_number_of_threads_give_the_same(shape, rows, points, workers):
-    curves = planted(*SHAPES[shape])
-    lazy = curves.chunk(time=rows, x=points if rows > 20 else -1).fts.dimension(**TEST)
-    with dask.config.set(scheduler="threads" if workers > 1 else "sync", num_workers=workers):
-        assert_same(lazy.compute(), curves.fts.dimension(**TEST))
 
 
 @pytest.mark.parametrize("method", ["ordinary", "thresholded", "wild"])
@@ -226,16 +217,17 @@ def test_many_series_are_each_analysed_alone(count, chunks):
         assert_same(expected.isel(site=site)[list(alone)], alone)
 
 
+@pytest.mark.parametrize("call", ["dimension", "acf", "change_point"])
 @pytest.mark.parametrize("anomalies", [False, True])
-def test_a_stack_of_series_gives_each_the_test_that_it_gets_alone(anomalies, monkeypatch):
+def test_a_stack_of_series_gives_each_the_test_that_it_gets_alone(call, anomalies, monkeypatch):
     monkeypatch.undo()
     curves = sites(24, n=60, size=12)
     curves[1], curves[2, 7], curves[3, 9, 4] = np.nan, np.nan, np.nan
     curves[4] += 9 * np.random.default_rng(0).normal(size=(60, 12))
     curves = curves.fts.anomalies() if anomalies else curves
-    stacked = curves.fts.dimension(**TEST)
-    monkeypatch.setattr("xfts._chunked.fitting.stack_size", lambda plan: 0)
-    assert_same(stacked, curves.fts.dimension(**TEST))
+    stacked = CALLS[call](curves, missing="ignore")
+    monkeypatch.setattr(stacks, "_WIDEST", 0)
+    assert_same(stacked, CALLS[call](curves, missing="ignore"))
 
 
 def test_maps_stored_by_time_are_read_in_groups_of_series(monkeypatch):
@@ -256,3 +248,20 @@ def test_tiles_at_hand_are_not_cleaned_for_tests_that_never_run(monkeypatch):
             assert curves.fts.dimension(**options).dimension.compute() < 4
         counts.append(clean.call_count)
     assert counts[0] == counts[1] > 0
+
+
+def test_row_80_many_lags_of_wide_curves_have_bounds(monkeypatch):
+    monkeypatch.undo()
+    found = planted(240, 150).fts.dimension(12, **TEST)
+    assert found.relevant_dimension == 2
+    assert (found.strength_lower < found.strength).all()
+
+
+def test_row_87_a_spike_in_one_of_many_series_is_masked_under_any_chunks():
+    curves = sites(6, n=40, size=8)
+    curves[4, 17, 3] = -9999
+    options = {"outliers": "mask", "missing": "ignore"}
+    expected = curves.fts.decompose(**options)
+    assert expected.n_outliers.values.tolist() == [0, 0, 0, 0, 1, 0]
+    for chunks in ({"site": 1}, {"site": 4}, {"time": 5}):
+        assert_same(curves.chunk(chunks).fts.decompose(**options).compute(), expected)

@@ -1,14 +1,17 @@
 """The fast code equals the literal formulas, replicate by replicate, for the same draws."""
 
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests import literal
+from tests import designs, literal
 from tests.samples import PAPER_METHODS, draws, planted
+from xfts._core.forecast.ensemble import _blend
+from xfts._core.forecast.members import Lags, Member
 
 pytestmark = pytest.mark.filterwarnings("ignore:Every test", "ignore:The noise has many")
 
@@ -131,27 +134,59 @@ def test_the_multiplier_equals_its_formula(shape, lags, aggregated, gaps, seed):
 
 
 @pytest.mark.filterwarnings("ignore:The noise has")
-def test_auto_refits_each_lag_set_where_the_noise_swamps_the_modes():
+def test_auto_refits_with_all_lags_alone_where_the_noise_swamps_the_modes():
     assert not planted(100, 96, noise=3).fts.dimension(n_resamples=COUNT, rng=3).used_wild.any()
     curves = planted(100, 96, noise=13)
     result = curves.fts.dimension(n_resamples=99, rng=3)
     assert result.used_wild[[0, 2]].values.tolist() == [False, True]
-    for name, n_terms in [("first", 1), ("all", None)]:
-        _, replicates = literal.bootstrap(
-            literal.weighted(curves), range(1, 6), 2, "wild", draws(3, 2, COUNT), n_terms=n_terms
-        )
-        found = result.null_distribution.sel(mode=3, lag_set=name)[:COUNT]
-        np.testing.assert_allclose(found, replicates, rtol=1e-3)
+    observed, replicates = literal.bootstrap(
+        literal.weighted(curves), range(1, 6), 2, "wild", draws(3, 2, 99)
+    )
+    found = result.null_distribution.sel(mode=3, lag_set="all")
+    np.testing.assert_allclose(found, replicates, rtol=1e-3)
+    assert result.pvalue[2] == literal.pvalue(observed, replicates)
 
 
-def test_auto_judges_by_all_lags_alone_once_the_modes_are_swamped():
-    # The noise adds 14**2 / 100 to the first mode's variance of 6, and so swamps it.
-    curves = planted(100, 512, scales=(1.5, 1.0), noise=14)
-    result = curves.fts.dimension(n_resamples=199, rng=3)
-    pvalues = (1 + (result.null_distribution >= result.statistic).sum("replicate")) / 200
-    combined = (pvalues / [0.7, 0.3]).min("lag_set")
-    assert result.pvalue[0] == pytest.approx(float(combined[0]))
-    assert result.pvalue[1] == pvalues.sel(mode=2, lag_set="all") != combined[1]
+@settings(max_examples=6)
+@given(st.sampled_from([(60, 8), (200, 24)]), seeds)
+def test_the_default_equals_its_formula_in_two_metrics(shape, seed):
+    curves = designs.dated(designs.under_steep_noise(np.random.default_rng(seed), shape[0]))
+    curves = curves[:, : shape[1]]
+    result = curves.fts.dimension(n_resamples=COUNT, alpha=0.5, max_dimension=3, rng=seed)
+    for d0 in trials(result):
+        n_blocks, uniform = 80 if shape[0] > 64 else 40, draws(seed, d0, COUNT)
+        expected = literal.two_metrics(literal.weighted(curves), d0, n_blocks, uniform)
+        assert result.pvalue[d0] == pytest.approx(expected)
+
+
+@given(shapes, seeds)
+def test_whitened_modes_equal_their_formula(shape, seed):
+    curves = planted(*shape, seed=seed)
+    root, white = literal.whitened(literal.weighted(curves))
+    expected = literal.carried(np.linalg.inv(root), literal.eigen(white, range(1, 6))[1][:, :2])
+    found = curves.fts.eigen(n_modes=2, whiten=True).eigenfunctions.values / np.sqrt(shape[1])
+    np.testing.assert_allclose(abs(found @ expected), np.eye(2), atol=1e-6)
+
+
+@settings(max_examples=10)
+@given(st.sampled_from([0.1, 10]), st.sampled_from([np.inf, 20]), st.integers(1, 3), seeds)
+def test_a_member_of_the_forecast_equals_its_ridge_regression(penalty, half_life, n_modes, seed):
+    # Curves of 130 points have no damped members, and the modes are fitted afresh at 67 curves.
+    curves = planted(67, 130, seed=seed)
+    alone = Member(lags=Lags.LAST, calendar=False, penalty=penalty, half_life=half_life)
+    with mock.patch("xfts._core.forecast.members.PLAIN", (alone,)):
+        found = curves.fts.forecast(3, n_modes=n_modes).forecast
+    expected = literal.ridge_forecast(curves.values, 3, n_modes, penalty, half_life)
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+@given(seeds)
+def test_the_blend_has_the_least_error_of_any_mean_of_the_members(seed):
+    rng = np.random.default_rng(seed)
+    errors = rng.normal(size=(50, 4)) * rng.uniform(0.2, 2, 4) + rng.normal(size=(50, 1))
+    products = errors.T @ errors
+    expected = literal.blend(products * (1 + 0.003 * np.eye(4)))
+    np.testing.assert_allclose(_blend(products[None])[0], expected, atol=1e-9)
 
 
 def test_the_four_schemes_differ_where_thresholding_matters():

@@ -7,6 +7,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests import literal
 from tests.samples import assert_same, no_computing, planted
 
 
@@ -39,7 +40,9 @@ def test_each_point_is_fitted_on_its_own_values(seed, chunk):
     curves = planted(60, 4, seed=seed)
     curves = curves.where(np.random.default_rng(seed).random(curves.shape) > 0.1)
     with no_computing():
-        found = (curves.chunk(time=chunk, x=3) if chunk else curves).fts.anomalies()
+        found = (curves.chunk(time=chunk, x=3) if chunk else curves).fts.anomalies(
+            ["trend", "week"]
+        )
     terms = np.column_stack([np.arange(60), np.eye(7)[curves.time.dt.dayofweek]])
     for own, point in zip(found.values.T, curves.values.T, strict=True):
         seen = ~np.isnan(point)
@@ -52,7 +55,8 @@ def test_every_term_goes_from_hourly_data():
     curves = noise(pd.date_range("2001", periods=24 * 800, freq="h"), 2)
     time, days = curves.time.dt, xr.DataArray(np.arange(24 * 800) / 24, dims="time")
     terms = days + 9 * np.cos(2 * np.pi * days / 365.2425) + (time.dayofweek > 4) + time.hour**2
-    assert_same((curves + terms).fts.anomalies(), curves.fts.anomalies(), rtol=1e-6)
+    expected = curves.fts.anomalies(["trend", "year", "week", "day"])
+    assert_same((curves + terms).fts.anomalies(), expected, rtol=1e-6)
 
 
 def test_a_term_that_the_series_cannot_resolve_is_left_out_or_refused():
@@ -85,3 +89,74 @@ def test_a_calm_spell_is_not_taken_for_a_base_period():
     deviation = 1 + 0.95 * np.sin(np.arange(2000) / 16)
     curves += deviation[:, None] * np.random.default_rng(1).normal(size=curves.shape)
     assert curves.fts.dimension(rng=0).pvalue[0] < 0.005
+
+
+def days(years, **options):
+    return xr.date_range("2001", periods=365 * years + years // 4, **options)
+
+
+@pytest.mark.parametrize(("harmonic", "n_harmonics"), [(2, 4), (7, 8), (11, 16)])
+@pytest.mark.parametrize("chunks", [None, {"time": 500}])
+@pytest.mark.usefixtures("small_tiles")
+def test_the_yearly_cycle_is_the_least_squares_fit_of_the_rungs_that_it_needs(
+    harmonic, n_harmonics, chunks
+):
+    curves, since = noise(days(8)), np.arange(2922.0)
+    curves += 5 * np.cos(2 * np.pi * harmonic * since / 365.2425)[:, None]
+    curves[40:90, 1] = np.nan
+    found = (curves.chunk(chunks) if chunks else curves).fts.anomalies(base=slice("2002", None))
+    expected = literal.less_cycles(curves.values, since, since >= 365, n_harmonics)
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+def test_row_53_a_short_base_carries_no_trend(calendar):
+    curves, base = noise(days(12, calendar=calendar)), slice("2001", "2001")
+    found = curves.fts.anomalies(base=base)
+    assert "trend" not in found.xfts_removed
+    assert found.std() < 1.1
+    with pytest.raises(ValueError, match="cannot resolve the term 'trend' within base="):
+        curves.fts.anomalies("trend", base=base)
+
+
+def test_row_54_a_point_is_not_extrapolated_into_a_season_that_its_base_lacks():
+    whole, base = noise(days(8)), slice("2001", "2006")
+    curves = whole.where((whole.time >= np.datetime64("2006-09-01")) | (whole.x != 1))
+    with pytest.warns(UserWarning, match="NaN for .* x=1: base= has no values"):
+        found = curves.fts.anomalies(base=base)
+    assert abs(found[:, 1]).max() < 5
+    assert found[:, 1].sel(time="2007-10").notnull().all()
+    assert_same(found[:, [0, 2]], whole.fts.anomalies(base=base)[:, [0, 2]])
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_row_55_a_wild_value_is_kept_out_of_the_fit_and_stays_wild(lazy):
+    spoilt, holed = noise(months(240)), noise(months(240))
+    spoilt[100, 1], holed[100, 1] = -9999, np.nan
+    found = (spoilt.chunk(time=70) if lazy else spoilt).fts.anomalies().compute()
+    assert found[100, 1] < -9000
+    assert_same(found.where(holed.notnull()), holed.fts.anomalies())
+
+
+def test_row_56_a_daily_cycle_may_change_with_the_season():
+    curves = noise(pd.date_range("2001", periods=24 * 730, freq="h"))
+    season = 1 + np.sin(2 * np.pi * curves.time.dt.dayofyear / 365)
+    left = (curves + 4 * season * np.sin(2 * np.pi * curves.time.dt.hour / 24)).fts.anomalies()
+    assert abs(left - curves).max() < 0.5
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+def test_row_57_each_series_gets_a_yearly_cycle_as_sharp_as_its_own(calendar):
+    curves = noise(days(12, calendar=calendar), site=2)
+    onset = 8 * ((curves.time.dt.dayofyear - 140 - 5 * curves.x) / 8).clip(0, 1)
+    wet = onset * ((290 - curves.time.dt.dayofyear) / 15).clip(0, 1)
+    left = (curves + wet * curves.site).fts.anomalies()
+    assert_same(left[0], curves[0].fts.anomalies())
+    assert left[1].std() < 1.01
+
+
+def test_row_58_by_default_a_week_goes_only_where_there_is_one():
+    weather = planted(42, 6, scales=(3.0,))
+    assert_same(weather.fts.anomalies(), weather.fts.anomalies("trend"))
+    load = weather + 30 * (weather.time.dt.dayofweek > 4)
+    assert_same(load.fts.anomalies(), weather.fts.anomalies(["trend", "week"]))

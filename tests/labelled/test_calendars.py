@@ -95,3 +95,31 @@ def test_row_45_a_stray_stamp_is_named_and_the_advice_works(stray):
     with pytest.raises(ValueError, match=f"{stray}-01-01.*stray.*drop_sel"):
         minutes.fts.fold("D")
     assert minutes.drop_sel(time=[pd.Timestamp(stray)]).fts.fold("D").shape == (9, 1440)
+
+
+@pytest.mark.parametrize("step", ["MS", "D"])
+def test_row_63_a_single_season_takes_the_default_lags_that_have_pairs(step):
+    curves = planted(400, 6).assign_coords(time=pd.date_range("1961", periods=400, freq=step))
+    is_kept = curves.time.dt.season == "DJF" if step == "MS" else np.arange(400) % 10 < 3
+    fit = curves[is_kept].fts.eigen(missing="ignore")
+    assert fit.lags == [1, 2]
+    assert_same(fit, curves[is_kept].fts.eigen(2, missing="ignore"))
+
+
+@pytest.mark.parametrize("unit", ["s", "ms", "us"])
+def test_row_79_the_unit_of_the_stamps_does_not_matter(unit):
+    hours = pd.date_range("2021", periods=125, freq="h").delete(range(40, 45))
+    found, expected = (
+        planted().assign_coords(time=hours.as_unit(each)).fts.eigen(missing="ignore")
+        for each in (unit, "ns")
+    )
+    assert_same(found, expected)
+    assert found.n_absent == 5
+
+
+def test_row_81_a_few_hours_over_new_year_are_tested_as_in_june():
+    winter, summer = (
+        planted(72).assign_coords(time=pd.date_range(start, periods=72, freq="h"))
+        for start in ("2020-12-30", "2020-06-30")
+    )
+    np.testing.assert_array_equal(*(each.fts.dimension(rng=0).pvalue for each in (winter, summer)))

@@ -6,14 +6,13 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.fft import dct
+from scipy.signal import detrend
 
 import xfts
-from tests import literal
+from tests import designs, literal
 from tests.samples import assert_same, no_computing, planted, sites
-from xfts._core.inference.changes import long_run_covariance
-from xfts._core.modes.kernel import Kernel
-from xfts._core.modes.short import ShortModel
-from xfts._core.settings import Settings
+from xfts._core.inference.swings import Swings
 
 
 def noise(count, n, size):
@@ -49,14 +48,68 @@ def test_the_autocorrelation_holds_its_level_on_anomalies_of_wide_noise():
     assert (found.pvalue[:, -1] <= 0.05).mean() < 0.15
 
 
-def test_the_long_run_covariance_of_an_autoregression_has_its_closed_form():
-    curves = literal.weighted(planted(40_000, 6, scales=(1.0, 2.0), noise=0.7, slope=0.6))
-    model = ShortModel.of(Settings(Kernel.plain(range(1, 6)), 6), 0.0, curves, np.arange(40_000))
-    expected = np.array([0, 0, 0, 0, 4 / 1.6**2, 1 / 0.4**2]) + 0.7**2 / 6
-    np.testing.assert_allclose(np.linalg.eigvalsh(long_run_covariance(model)), expected, rtol=0.1)
+@given(st.integers(0, 20), st.integers(1, 28), st.integers(1, 28))
+def test_the_energy_of_an_interval_is_that_of_generalised_least_squares(model, first, second):
+    times = np.arange(30)
+    trend = (times - times.mean())[:, None] / np.linalg.norm(times - times.mean())
+    swings, inside = Swings.of(trend, times), (times < first) != (times < second)
+    # The model's covariance is diagonal in the cosines, and the constant is a nuisance term.
+    whitening = swings.weights[model, :, None] * dct(np.eye(30), axis=0, norm="ortho")[1:]
+    (left,) = np.linalg.lstsq(whitening @ trend, whitening @ inside)[1]
+    found = swings.energy_between(np.array([first]), np.array([second]))[model, 0]
+    assert found == (pytest.approx(left) if first != second else np.inf)
 
 
-def test_a_stable_mean_is_rarely_rejected_and_a_larger_shift_is_never_harder_to_find():
+def persistent(count, root, n=300):
+    rng = np.random.default_rng(0)
+    return xr.concat(
+        [designs.dated(designs.persistent(rng, n, root)) for _ in range(count)], "site"
+    )
+
+
+@pytest.mark.parametrize("anomalies", [False, True])
+def test_slow_swings_are_seldom_taken_for_a_change(anomalies):
+    curves = persistent(60, 0.95)
+    found = (curves.fts.anomalies() if anomalies else curves).fts.change_point(rng=0)
+    assert (found.pvalue <= 0.05).mean() < 0.14
+
+
+@pytest.mark.parametrize(
+    "remove", [lambda c: c.fts.anomalies(), lambda c: c.copy(data=detrend(c, 1))]
+)
+def test_a_step_is_found_with_its_whole_size_after_a_trend_was_removed(remove):
+    curves = persistent(6, 0.6)
+    found = remove(curves + 3 * (curves.time >= curves.time[150])).fts.change_point(rng=0)
+    assert (found.pvalue < 0.01).all()
+    assert (found.change_time == curves.time[150]).all()
+    assert found["shift"].mean() == pytest.approx(3, abs=0.3)
+    assert found.change_end.isnull().all()
+
+
+@pytest.mark.parametrize("n", [300, 5000])
+def test_an_outage_has_both_its_ends(n):
+    (curves,), start, stop = persistent(1, 0.9, n), n // 2 + 1, n // 2 + n // 10
+    curves[start:stop] -= 3
+    found = curves.fts.change_point(rng=0)
+    assert found.pvalue < 0.01
+    assert (found.change_time, found.change_end) == (curves.time[start], curves.time[stop])
+    assert f"back at {curves.indexes['time'][stop]:%Y-%m-%d}" in str(found.fts.summary())
+
+
+@pytest.mark.parametrize("name", ["change.nc", "change.zarr"])
+def test_row_64_many_series_on_a_model_calendar_are_saved_with_an_empty_one(name, tmp_path):
+    curves = sites(3).assign_coords(time=xr.date_range("0001", periods=120, calendar="noleap"))
+    curves[1], curves[2, 70:] = np.nan, curves[2, 70:] + 20
+    found = curves.fts.change_point(rng=0, missing="ignore")
+    (found.to_netcdf if name.endswith("nc") else found.to_zarr)(tmp_path / name)
+    opened = xr.load_dataset(tmp_path / name)
+    assert opened.change_time[2] == curves.time[70]
+    assert "and lasts" in str(opened.isel(site=2).fts.summary())
+    assert "too few curves" in str(opened.isel(site=1).fts.summary())
+
+
+def test_a_stable_mean_is_rarely_rejected_and_a_larger_shift_is_never_harder_to_find(monkeypatch):
+    monkeypatch.setattr("xfts._core.inference.changes.MOST_DRAWS", 99)
     series = [xfts.datasets.simulate(300, 2, n_points=12, rng=seed) for seed in range(60)]
     curves = xr.concat(series, "site")
     found = [(curves + s * (curves.time >= 150)).fts.change_point(rng=0) for s in (0, 1, 5, 1e6)]

@@ -1,5 +1,8 @@
 """Forecasts and backtests, against the best possible forecast and against what then happens."""
 
+import tracemalloc
+
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -158,6 +161,38 @@ def test_a_backtests_scores_equal_their_formulas(capfd):
     inside = (found.lower <= curves) & (curves <= found.upper)
     expected = [abs(errors).mean(), rmse(errors), inside.mean(), 1 - abs(errors).mean() / naive]
     np.testing.assert_allclose([found.mae, found.rmse, found.covered, found.skill], expected)
+    means = np.array([curves[:origin].mean("time") for origin in range(90, 120)])
+    assert found.skill_over_mean == pytest.approx(
+        float(1 - found.mae / abs(curves[90:] - means).mean())
+    )
+
+
+def test_row_85_a_backtests_scores_are_weighted_as_the_fit_is(curves):
+    weights = curves.x**2
+    found = curves.fts.backtest("2001-04-20", weights=weights)
+    assert found.mae == pytest.approx(float(abs(found.forecast - curves).weighted(weights).mean()))
+
+
+def test_row_83_a_masked_outlier_is_not_scored(curves):
+    spoilt, holed = curves.copy(), curves.copy()
+    spoilt[-4, 5], holed[-4, 5] = -9999, np.nan
+    found = spoilt.fts.backtest("2001-04-20", outliers="mask", missing="ignore")
+    assert found.mae == pytest.approx(float(holed.fts.backtest("2001-04-20", missing="ignore").mae))
+
+
+def test_row_88_a_long_lag_and_a_long_gap_need_little_memory():
+    curves = planted(1500, 12)
+    with dask.config.set({"xfts.memory-limit": "40 MB"}):
+        tracemalloc.start()
+        curves.fts.forecast(1, lags=[700])
+        curves.drop_isel(time=range(300, 1480)).fts.backtest(curves.time[290], missing="ignore")
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert peak < 40e6
+
+
+def test_row_91_a_forecast_reports_the_modes_that_it_used():
+    assert planted(size=4).fts.forecast(1, n_modes=50).n_modes == 4
 
 
 def test_a_start_with_no_past_is_refused(curves):
@@ -189,10 +224,9 @@ def test_a_field_too_large_for_one_task_is_forecast_by_regions(monkeypatch):
     field = xr.DataArray(flat.values.reshape(-1, 20, 30), {"time": flat.time}, ("time", "y", "x"))
     field[:, :2] = np.nan
     whole = field.fts.backtest(field.time[80], dim=("y", "x"))
-    for module in ("forecasting", "plan"):
-        monkeypatch.setattr(f"xfts._chunked.{module}.TILE_VALUES", 2**12)
+    monkeypatch.setattr("xfts._chunked.plan.TILE_VALUES", 2**12)
     found = field.chunk(y=5).fts.backtest(field.time[80], dim=("y", "x")).compute()
-    assert_same(found[BAND], whole[BAND], rtol=0.02)
+    assert_same(found, whole, rtol=1e-6)
 
 
 def test_absent_last_curves_are_forecast_over(curves):

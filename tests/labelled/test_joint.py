@@ -105,3 +105,11 @@ def test_fold_and_anomalies_act_on_each_variable():
         data.fts.eigen()
     with pytest.raises(ValueError, match="This is a result"):
         found.fts.eigen().fts.anomalies()
+
+
+def test_row_61_two_grids_may_share_the_name_of_a_dimension():
+    fine = planted(size=15).assign_coords(x=2.0 * np.arange(15)).rename("fine")
+    coarse = planted(size=10, seed=1).assign_coords(x=3.0 * np.arange(10)).rename("coarse")
+    merged = xr.merge([fine, coarse], join="outer").fts.eigen(n_modes=3)
+    apart = xr.merge([fine, coarse.rename(x="y")]).fts.eigen(n_modes=3)
+    assert_same(merged[["eigenvalues", "scores"]], apart[["eigenvalues", "scores"]])

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
 
 from tests.samples import CALLS, QUICK, assert_same, planted
 
@@ -41,11 +42,6 @@ def test_area_weights_are_the_cosine_of_latitude_times_the_cell_widths():
     np.testing.assert_allclose(
         values(box, dim=dims, weights="area"), values(box, dim=dims, weights=area)
     )
-    curvilinear = xr.DataArray(box.values, dims=("time", "j", "i"))
-    curvilinear.coords["nav_lat"] = ("j", "i"), (box.lat + box.lon / 9).values
-    cosine = np.cos(np.deg2rad(curvilinear.nav_lat))
-    found = values(curvilinear, dim=("j", "i"), weights="area")
-    np.testing.assert_allclose(found, values(curvilinear, dim=("j", "i"), weights=cosine))
     with pytest.raises(ValueError, match="needs a latitude"):
         planted().fts.eigen(weights="area")
 
@@ -125,3 +121,58 @@ def test_row_34_results_save_in_a_classic_file(tmp_path):
         result.to_netcdf(path := tmp_path / f"{index}.nc", format="NETCDF3_64BIT")
         opened = xr.load_dataset(path, decode_timedelta=True)
         assert_same(opened.fts.reconstruct(), result.fts.reconstruct())
+
+
+def curvilinear(lat, lon):
+    coords = {"nav_lat": (("j", "i"), lat), "nav_lon": (("j", "i"), lon)}
+    return xr.DataArray(
+        planted(40, lat.size).values.reshape(-1, *lat.shape), coords, ("time", *"ji")
+    )
+
+
+def area_weights(maps, dim=("j", "i")):
+    return maps.fts.eigen(n_modes=1, dim=dim, weights="area").weights.compute()
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_row_59_a_rotated_grid_has_the_areas_that_it_had_before_the_rotation(lazy):
+    north, east = np.deg2rad(np.mgrid[-50:51:5, -30:31:5])
+    places = np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+    tilted = Rotation.from_euler("y", -70, degrees=True).as_matrix()  # Over the pole.
+    x, y, z = np.tensordot(tilted, places, 1)
+    maps = curvilinear(np.rad2deg(np.arcsin(z.clip(max=1))), np.rad2deg(np.arctan2(y, x)))
+    found = area_weights(maps.chunk(j=8) if lazy else maps)
+    np.testing.assert_allclose(found, np.cos(north) / np.cos(north).sum(), rtol=0.01)
+
+
+def test_row_59_cell_areas_are_taken_where_they_are_given_and_asked_for_where_they_are_unknown():
+    lat, lon = np.random.default_rng(0).uniform(0, 60, (2, 4, 5))
+    maps = curvilinear(lat, lon)
+    found = area_weights(maps.assign_coords(areacello=(("j", "i"), 1 + lon)))
+    np.testing.assert_allclose(found, (1 + lon) / (1 + lon).sum())
+    with pytest.raises(ValueError, match="from 'nav_lat'.*cell areas as weights="):
+        area_weights(maps.drop_vars("nav_lon"))
+
+
+def test_row_60_the_cells_of_a_mesh_are_not_each_others_neighbours():
+    lat, lon = np.random.default_rng(0).uniform(-60, 60, (2, 50))
+    mesh = planted(40, 50).assign_coords(lat=("x", lat), lon=("x", lon)) + lat
+    mesh[7, 20] = np.nan
+    filled = mesh.fts.decompose(missing="ignore").fts.reconstruct()
+    assert filled[7, 20] == pytest.approx(float(mesh[:, 20].mean()))
+    with pytest.raises(ValueError, match="cell areas as weights="):
+        area_weights(mesh, "x")
+
+
+def test_row_90_a_start_and_a_base_are_written_as_the_labels_are():
+    dated = planted()
+    coded = dated.assign_coords(time=dated.indexes["time"].strftime("%Y%m%d").astype(int))
+    np.testing.assert_allclose(
+        coded.fts.backtest(20010425).forecast, dated.fts.backtest("2001-04-25").forecast
+    )
+    np.testing.assert_allclose(
+        coded.fts.anomalies(base=slice(20010101, 20010331)),
+        dated.fts.anomalies(base=slice("2001-01", "2001-03")),
+    )
+    with pytest.raises(ValueError, match="start='2000-01-01' does not fit the labels"):
+        dated.assign_coords(time=1900 + np.arange(120)).fts.backtest("2000-01-01")

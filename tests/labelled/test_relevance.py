@@ -1,13 +1,18 @@
 """The modes' shares, the relevant dimension, and the summary."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import false_discovery_control
 
-from tests import literal
+from tests import designs, literal
 from tests.samples import CALLS, METHODS, QUICK, assert_same, planted, sites
+from xfts._labelled.summaries.discoveries import survivors
 
 
 def words(fit):
@@ -98,7 +103,7 @@ def test_the_summary_counts_many_series_by_dimension():
 
 
 def test_a_fit_of_the_first_release_has_a_summary():
-    fit = xr.load_dataset(Path(__file__).parents[1] / "saved/format_1/fit.nc")
+    fit = xr.load_dataset(Path(__file__).parents[1] / "saved/format_1/0.1.0/fit.nc")
     assert "significant dynamics" in words(fit)
     np.testing.assert_allclose(fit.fts.summary().to_dataframe().strength ** 2, fit.explained)
 
@@ -115,3 +120,45 @@ def test_a_backtest_and_a_change_point_have_summaries(curves):
     past = curves.fts.backtest(curves.time[-9], 2)
     np.testing.assert_array_equal(past.fts.summary().to_dataframe().mae, past.mae)
     assert "2001-03-01" in words((curves + 50 * (curves.time.dt.month > 2)).fts.change_point())
+
+
+@pytest.mark.parametrize(("n", "root"), [(300, 0.6), (300, 0.9)])
+def test_the_bounds_cover_the_true_strengths_and_hold_the_estimates(n, root):
+    drawn = [designs.three_modes(np.random.default_rng(seed), n, root) for seed in range(100)]
+    curves = xr.DataArray([values for values, _ in drawn], dims=("site", "time", "x"))
+    fit = curves.fts.dimension(**QUICK)
+    assert ((fit.strength_lower <= fit.strength) & (fit.strength <= fit.strength_upper)).all()
+    fit, truth = fit.sel(mode=[1, 2, 3]), drawn[0][1]
+    assert 0.84 < ((fit.strength_lower <= truth) & (truth <= fit.strength_upper)).mean() < 0.97
+
+
+def test_the_summary_says_how_much_the_modes_predict():
+    # A score with the root 0.6 has 36% of its variance predicted, and here it has nearly all.
+    text = words(planted(20_000, 4, scales=(1.0,), noise=0.01, slope=0.6).fts.eigen(n_modes=1))
+    assert float(re.search(r"predicts ([\d.]+)% of it", text)[1]) == pytest.approx(36, abs=1.5)
+
+
+def test_row_91_a_summary_claims_nothing_of_modes_that_were_selected_away(curves):
+    fit = curves.fts.dimension(rng=0)
+    assert "of the variance" not in words(fit.sel(mode=[3, 4]))
+    with pytest.raises(ValueError, match="no 'mode' dimension"):
+        fit.isel(mode=[]).fts.summary()
+
+
+@given(st.integers(0, 999), st.integers(1, 200))
+def test_the_false_discovery_rate_is_that_of_scipy(seed, count):
+    pvalues = np.random.default_rng(seed).random(count) ** 3
+    found = survivors(np.append(pvalues, np.nan), 0.05)
+    assert found.tolist() == [*(false_discovery_control(pvalues) <= 0.05), False]
+
+
+def test_the_summary_of_many_series_sets_their_discoveries_beside_chance():
+    curves = xr.concat(
+        [sites(90, n=60, size=4, scales=()), sites(10, n=200, size=4)[:, :60]], "site"
+    )
+    fit = curves.drop_vars("site").fts.dimension(max_dimension=3, rng=0)
+    n_left = np.sum(false_discovery_control(fit.pvalue[:, 0]) <= 0.05)
+    assert f"chance alone would give about 5. {n_left} survive" in words(fit)
+    assert 10 <= n_left < (fit.dimension > 0).sum()
+    assert "too small" not in words(fit)
+    assert "n_resamples=39 is too small" in words(curves[:90].fts.dimension(**QUICK))

@@ -2,14 +2,17 @@
 
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
+import xfts
 from tests.samples import CALLS, QUICK, assert_same, planted, sites
 
 SAVED = Path(__file__).parents[1] / "saved"
+RESULTS = sorted(p for p in SAVED.rglob("*.nc") if p.stem not in ("curves", "aggregated", "folded"))
 
 
 def reopened(result, path):
@@ -110,8 +113,8 @@ def test_row_28_a_lazy_fold_is_saved_as_it_is(name, tmp_path):
     xr.testing.assert_identical(reopened(lazy, tmp_path / name), hourly.fts.fold("D"))
 
 
-@pytest.mark.parametrize("folder", sorted(SAVED.glob("format_*")), ids=lambda path: path.name)
-def test_results_of_every_released_format_still_work(folder):
+def test_results_of_the_first_release_give_the_same_numbers():
+    folder = SAVED / "format_1/0.1.0"
     curves = xr.load_dataarray(folder / "curves.nc")
     fit, wavelets = (xr.load_dataset(folder / f"{name}.nc") for name in ("fit", "wavelets"))
     xr.testing.assert_allclose(wavelets.fts.reconstruct(), curves)
@@ -125,8 +128,26 @@ def test_results_of_every_released_format_still_work(folder):
             assert result[key].dims == variable.dims
 
 
-def test_the_current_format_has_a_saved_sample(curves):
-    assert (SAVED / f"format_{curves.fts.eigen().xfts_format}" / "fit.nc").exists()
+@pytest.mark.parametrize("path", RESULTS, ids=lambda path: str(path.relative_to(SAVED)))
+def test_every_kind_of_result_of_every_release_takes_todays_calls(path):
+    result = xr.load_dataset(path)
+    assert str(result.fts.summary())
+    assert result.fts.plot() is not None
+    plt.close("all")
+    if "scores" in result:
+        assert str(result.fts.oscillations(2, rng=0).fts.summary())
+        assert_same(
+            result.fts.transform(result.fts.reconstruct(2))[..., :2], result.scores[..., :2]
+        )
+    if "forecast" in result and "x" in result.dims:
+        np.testing.assert_array_equal(
+            result.fts.unfold().forecast.values.flat, result.forecast.values.flat
+        )
+
+
+def test_this_release_has_saved_samples(curves):
+    folder = SAVED / f"format_{curves.fts.eigen().xfts_format}" / xfts.__version__
+    assert (folder / "fit.nc").exists()
 
 
 def test_a_newer_format_is_refused(curves):

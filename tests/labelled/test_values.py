@@ -1,5 +1,7 @@
 """Values as real files have them: fill codes, spikes, wrappers, and holes with a pattern."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pint_xarray  # noqa: F401
@@ -112,3 +114,12 @@ def test_coarsening_helps_where_yearly_cycles_of_daily_data_are_swamped():
     with pytest.warns(UserWarning, match=r"swamps.*\.coarsen\(x=7, boundary='trim'\)\.mean\(\)"):
         years.fts.dimension(rng=0)
     assert not years.coarsen(x=7, boundary="trim").mean().fts.dimension(rng=0).swamped
+
+
+@pytest.mark.parametrize("dims", [("lat", "lon"), ("grid row", "x")])
+def test_the_advice_for_a_swamped_field_runs_with_its_own_dimensions(dims):
+    flat = planted(60, 900, scales=(1.0,), noise=12)
+    field = xr.DataArray(flat.values.reshape(-1, 30, 30), dims=("time", *dims))
+    fit = field.chunk().fts.dimension(dim=dims, n_resamples=99, rng=0).compute()
+    advice = re.search(r"\.coarsen\(.*?\.mean\(\)", " ".join(str(fit.fts.summary()).split()))
+    assert eval(f"field{advice[0]}").shape == (60, 10, 10)

@@ -8,7 +8,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.dates import date2num
 
+from tests import designs
 from tests.samples import QUICK, planted, sites
 
 
@@ -195,7 +197,7 @@ def test_the_diagnostics_show_their_numbers(curves, ax):
 
 @pytest.mark.parametrize("name", ["fit", "forecast", "wavelets"])
 def test_results_of_the_first_release_can_be_drawn(name):
-    xr.load_dataset(Path(__file__).parents[1] / f"saved/format_1/{name}.nc").fts.plot()
+    xr.load_dataset(Path(__file__).parents[1] / f"saved/format_1/0.1.0/{name}.nc").fts.plot()
     text = words(plt.gcf())
     assert "degC" in text
     assert "of the variance" not in text
@@ -241,3 +243,70 @@ def test_a_missing_extra_is_named(curves, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"pip install matplotlib.*xfts\[plot\]"):
         curves.fts.plot()
+
+
+def test_a_backtest_of_several_steps_shows_each_lead_beside_the_simple_rules(curves):
+    past = curves.fts.backtest("2001-04-11", 3)
+    errors, coverage = past.fts.plot().axes[-2:]
+    assert legend(errors) == ["forecast", "last curve", "mean curve"]
+    np.testing.assert_array_equal(errors.lines[0].get_ydata(), past.mae)
+    naive = [abs(curves - curves.shift(time=lead))[100:].mean() for lead in (1, 2, 3)]
+    np.testing.assert_allclose(errors.lines[1].get_ydata(), naive)
+    np.testing.assert_allclose(coverage.lines[0].get_ydata(), 100 * past.covered)
+
+
+def test_a_folded_forecast_has_its_fan_and_scenarios_on_its_real_dates(curves, ax):
+    hours = xr.date_range("2021", periods=curves.size + 48, freq="h")
+    days = xr.DataArray(curves.values.ravel(), {"time": hours[:-48]}).fts.fold("D")
+    ahead = days.fts.forecast(2, quantiles=[0.2, 0.5, 0.8], n_scenarios=50, rng=0)
+    np.testing.assert_allclose(ahead.fts.plot(ax=ax).get_xdata(), date2num(hours[-48:]), rtol=1e-12)
+    assert legend(ax)[-2:] == ["quantiles 0.2 to 0.8", "scenarios"]
+    assert ax.collections[1].get_paths()[0].vertices[:, 1].max() == ahead.quantiles.max()
+    np.testing.assert_array_equal(ax.lines[-1].get_ydata(), ahead.scenarios[4].values.ravel())
+
+
+def test_a_map_of_a_mode_is_in_the_datas_units_with_dots_where_it_is_significant(curves):
+    sst = field(curves).assign_attrs(units="K")
+    fit = sst.fts.eigen(dim=("lat", "lon"), standard_errors=True)
+    ax, mode = fit.fts.plot_eigenfunctions(3)[3], fit.sel(mode=3)
+    mesh, dots = ax.collections
+    np.testing.assert_allclose(mesh.get_array(), (mode.eigenfunctions * mode.scores.std())[::-1])
+    assert "[K]" in mesh.colorbar.ax.get_ylabel()
+    assert (
+        len(dots.get_offsets())
+        == (abs(mode.eigenfunctions) > 1.645 * mode.eigenfunction_se).sum()
+        < 12
+    )
+    assert legend(ax) == ["dots: not zero, at 90%"]
+
+
+def test_lines_of_scores_break_at_gaps(curves, ax):
+    curves.drop_isel(time=range(40, 60)).fts.eigen(missing="ignore").fts.plot_scores(1, ax=ax)
+    assert np.flatnonzero(np.isnan(ax.lines[0].get_ydata())).tolist() == [40]
+
+
+def test_a_map_of_many_series_leaves_land_blank_and_marks_the_discoveries():
+    grid = xr.concat([sites(3, scales=scales, size=8) for scales in [(), (3, 2)]], "row")
+    grid[0, 0] = np.nan
+    ax = grid.fts.dimension(missing="ignore", rng=0).fts.plot().axes[0]
+    assert ax.get_facecolor() == (1, 1, 1, 1)
+    assert "too few" not in words(ax.figure)
+    assert ax.collections[1].get_offsets()[:, 1].tolist() == [1, 1, 1]
+
+
+def test_an_outage_shows_both_its_ends(curves):
+    curves[50:70] -= 30
+    sums = curves.fts.change_point(rng=0).fts.plot().axes[0]
+    assert legend(sums) == ["likeliest change: 2001-02-20", "mean back: 2001-03-12"]
+
+
+def test_an_oscillation_has_a_row_with_its_amplitude_and_its_phase():
+    rng = np.random.default_rng(0)
+    curves = designs.dated(designs.wave(rng, 600, 12, 30) + rng.normal(size=(600, 24)))
+    found = curves.fts.eigen(n_modes=2).fts.oscillations(rng=0)
+    for ax, name in zip(found.fts.plot(n_modes=1).axes, ["amplitude", "phase"], strict=True):
+        np.testing.assert_array_equal(ax.lines[0].get_ydata(), found[name][0])
+    found = field(curves).fts.eigen(n_modes=2, dim=("lat", "lon")).fts.oscillations(rng=0)
+    mesh = found.fts.plot().axes[1].collections[0]
+    np.testing.assert_array_equal(mesh.get_array(), found.phase[0, ::-1])
+    np.testing.assert_allclose(mesh.to_rgba(-np.pi), mesh.to_rgba(np.pi), atol=0.02)

@@ -99,8 +99,8 @@ class DatasetAccessor(Analyses[xr.Dataset]):
         >>> noise = xfts.datasets.simulate(600, 0, n_points=24, rng=0)
         >>> wave = noise + np.cos(2 * np.pi * (noise.time / 20 - noise.x))
         >>> found = wave.fts.dimension(rng=0).fts.oscillations(rng=0)
-        >>> found.period.values.round()
-        array([20.])
+        >>> float(found.period.sel(oscillation=1).round())
+        20.0
         """
         fit = self._checked("oscillations", FITS)
         return oscillations.oscillations(fit, n_modes, coverage, rng)

@@ -24,7 +24,7 @@ def unfold(obj: Labelled) -> Labelled:
     dim = folded_dim(obj)
     time = find_time(obj.drop_vars([dim]), None) if dim is not None else None
     dataset = _as_dataset(obj)
-    has_curves = any({time, dim} <= {*each.dims} for each in dataset.data_vars.values())
+    has_curves = _lies_along(dataset, time, dim)
     if dim is None or time is None or not has_curves or _starts(obj, time) is None:
         raise ValueError(
             "unfold needs curves that .fts.fold() made, or a forecast, backtest or reconstruction "
@@ -60,6 +60,10 @@ def unfold(obj: Labelled) -> Labelled:
 
 def _as_dataset(obj: xr.DataArray | xr.Dataset) -> xr.Dataset:
     return obj if isinstance(obj, xr.Dataset) else obj.to_dataset(name="curves")
+
+
+def _lies_along(dataset: xr.Dataset, *dims: Hashable) -> bool:
+    return any({*dims} <= {*each.dims} for each in dataset.data_vars.values())
 
 
 def folded_dim(obj: xr.DataArray | xr.Dataset) -> Hashable | None:
@@ -122,9 +126,11 @@ def _month_offsets(starts: Any, positions: Array, notes: dict[Hashable, Any]) ->
         np.column_stack([after(int(k)) for k in each]) for each in (months, months + 1)
     )
     day = notes.get(periods.DAY_OF_MONTH, 0)
-    if isinstance(day, str):
-        return np.asarray(following - DAY if day == "end" else (first + following) // 2)
-    return np.asarray(np.minimum(first + round(day * DAY), following - HOUR) if day else first)
+    if day == "middle":
+        return np.asarray((first + following) // 2)
+    if day < 0:
+        return np.asarray(following + round(day * DAY))
+    return np.asarray(np.minimum(first + round(day * DAY), following - HOUR))
 
 
 def _leap_days(starts: Any, offsets: Array, notes: dict[Hashable, Any]) -> Array:

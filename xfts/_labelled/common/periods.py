@@ -136,12 +136,12 @@ def _by_month(stamps: Stamps) -> Table:
 
 
 def _day_of_month(dates: Any) -> Any:
-    """Return where in their months stamps fall: "end", "middle", or days after the start."""
+    """Return where in their months stamps fall: "middle", or in days; negative from the end."""
     days = np.asarray(dates.day) - 1
     lengths = np.asarray(dates.days_in_month)
     since = days + ticks(dates) % DAY / DAY
     if (days == lengths - 1).all():
-        return "end"
+        return float(since[0] - lengths[0])
     return "middle" if np.ptp(since) and (since == lengths / 2).all() else float(since[0])
 
 

@@ -26,7 +26,7 @@ def curves():
 def assert_is_the_wave(found):
     first = found.sel(oscillation=1)
     assert first.period == pytest.approx(45, rel=0.1)
-    assert 12 < first.decay_time < 33  # One run's logarithm has a standard error of about 0.2.
+    assert abs(np.log(first.decay_time / 20)) < 3 * 0.2  # That is one run's standard error.
     assert first.period_lower < first.period < first.period_upper < np.inf
     assert first.decay_time_lower < first.decay_time < first.decay_time_upper
 
@@ -72,10 +72,16 @@ def test_a_quarter_turn_has_no_persistence_and_a_period_of_four():
     assert fit.fts.oscillations(rng=0).period[0] == pytest.approx(4, rel=0.02)
 
 
-def test_red_noise_is_seldom_called_a_cycle():
+@pytest.mark.filterwarnings("ignore:The noise has")
+@pytest.mark.parametrize("n", [40, 500])
+def test_red_noise_is_seldom_called_a_cycle(n):
     rng = np.random.default_rng(0)
-    each = (designs.modes(rng, 500, (0.9, 0.85), (1, 1), cosines(24, 2)) for _ in range(60))
-    fit = xr.concat([noisy(values, rng) for values in each], "site").fts.dimension(**TEST)
+    each = (designs.modes(rng, n, (0.95, 0.9, 0.8), (16, 8, 4), cosines(24, 3)) for _ in range(60))
+    fit = (
+        xr.concat([noisy(values, rng) for values in each], "site")
+        .fts.anomalies()
+        .fts.dimension(**TEST)
+    )
     found = fit.fts.oscillations(rng=0)
     assert np.isfinite(found.period_upper).any("oscillation").mean() <= 0.1
     assert "of 60 series have a cycle" in str(found.fts.summary())

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from tests.samples import no_computing, planted
 
 KINDS = [
-    *(("15min", "D"), ("h", "D"), ("6h", "W"), ("D", "W"), ("D", "W-SAT")),
+    *(("15min", "D"), ("h", "D"), ("h", "W"), ("D", "W"), ("D", "W-SAT")),
     *(("D", "YS"), ("D", "YS-JUL"), ("MS", "YS"), ("ME", "YS"), ("MS", "YS-OCT"), ("QS", "YS")),
 ]
 

@@ -7,12 +7,14 @@ import numpy as np
 import xarray as xr
 
 from xfts._core.arrays import Array, ratio
+from xfts._core.curves.cycles import YEAR_RUNGS
 from xfts._core.modes.oscillations import FEWEST_CURVES, Oscillation
 from xfts._core.modes.oscillations import oscillations as find
 from xfts._core.modes.spectrum import TIED
 from xfts._labelled.common.arguments import Seed, fraction, make_seed
 from xfts._labelled.common.layout import Layout
-from xfts._labelled.common.storage import FORMAT, refuse_clashes
+from xfts._labelled.common.steps import YEAR
+from xfts._labelled.common.storage import FORMAT, REMOVED, refuse_clashes
 from xfts._labelled.fits import layout_of, modes_to_use
 from xfts._labelled.joint_fits import fits_by_variable
 
@@ -38,8 +40,9 @@ def oscillations(fit: xr.Dataset, n_modes: int | None, coverage: float, rng: See
     varies = np.nan_to_num(scores).any(axis=(1, 2))
     used = np.asarray(modes_to_use(first, layout, n_modes)) & varies
     first_lag = int(np.min(fit.attrs.get("lags", 1)))  # Below it, the noise may be correlated.
+    removed = _removed_periods(first, layout)
     found = [
-        find(own[..., modes], first_lag, coverage, np.random.default_rng((seed, stream)))
+        find(own[..., modes], first_lag, removed, coverage, np.random.default_rng((seed, stream)))
         for own, modes, stream in zip(scores, used, layout.streams.tolist(), strict=True)
     ]
     count = max(map(len, found))
@@ -61,6 +64,13 @@ def oscillations(fit: xr.Dataset, n_modes: int | None, coverage: float, rng: See
         is_short = used.any() or np.isfinite(scores[..., 0]).sum(axis=(1, 2)).max() < FEWEST_CURVES
         attrs["xfts_none"] = "short" if is_short else "no modes"
     return xr.Dataset(variables, coords, attrs)
+
+
+def _removed_periods(fit: xr.Dataset, layout: Layout) -> Array:
+    """Return the periods, in steps, of the yearly waves that ``anomalies`` has surely removed."""
+    if "year" not in fit.mean_curve.attrs.get(REMOVED, "").split():
+        return np.empty(0)
+    return YEAR / layout.step.days / np.arange(1, YEAR_RUNGS[0] + 1)
 
 
 def _on_calendar(scores: xr.DataArray, layout: Layout) -> Array:

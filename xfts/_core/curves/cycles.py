@@ -12,7 +12,7 @@ CYCLES = ("year", "week", "day")  # A wave is a whole multiple of each one's pha
 
 # The highest harmonic of each rung. Rungs double, so that a few reach a mean for each day of the
 # year, or for each quarter of an hour. Four harmonics are what climatologists use by default.
-_YEAR_RUNGS, _DAY_RUNGS, _WEEK_RUNGS = (4, 8, 16, 32, 64, 128, 182), (12, 24, 48), (3,)
+YEAR_RUNGS, _DAY_RUNGS, _WEEK_RUNGS = (4, 8, 16, 32, 64, 128, 182), (12, 24, 48), (3,)
 _MONTHS = 12  # A year of no more steps gets a mean for each.
 # The same, for a daily cycle that changes through the year or the week: (its harmonics, theirs).
 _DAY_BY_YEAR_RUNGS, _DAY_BY_WEEK_RUNGS = ((2, 1), (4, 2), (12, 4)), ((2, 3), (12, 3))
@@ -79,7 +79,7 @@ def ladders(cycles: Mapping[str, Cycle], *, sure_of_week: bool) -> list[Ladder]:
     finest = {name: round(cycles[name].n_steps) // 2 for name in CYCLES if name in cycles}
     found = []
     if "year" in finest:
-        tops = _YEAR_RUNGS if 2 * finest["year"] > _MONTHS else (_MONTHS // 2,)
+        tops = YEAR_RUNGS if 2 * finest["year"] > _MONTHS else (_MONTHS // 2,)
         found.append(Ladder(_harmonic_rungs("year", tops, max(finest["year"], tops[0])), 1, "year"))
     if "week" in finest:
         rungs = _harmonic_rungs("week", _WEEK_RUNGS, _WEEK_RUNGS[-1])

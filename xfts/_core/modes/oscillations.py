@@ -24,6 +24,9 @@ _MOST_BLOCKS, _FEWEST_BLOCKS = 24, 8  # Of time, each well longer than the lags 
 _BLOCK_DEPTHS = 4  # so many times the depth.
 _STATE_CHANCE = 0.05  # That noise alone adds a state.
 _N_DRAWS = 399  # Enough to place each end of a 90% interval to a tenth of its half-width.
+# A cycle must fit so often into the record, and once more for each slower term that was removed.
+# Red noise that has lost its slowest swings looks like a cycle of the next slowest.
+_FEWEST_TURNS = 3
 _CYCLE_CHANCE = 0.05  # That red noise is called a cycle: all pairs of states share it.
 
 
@@ -41,9 +44,12 @@ class Oscillation:
 
 
 def oscillations(
-    scores: Array, first_lag: int, coverage: float, generator: np.random.Generator
+    scores: Array, first_lag: int, removed: Array, coverage: float, generator: np.random.Generator
 ) -> list[Oscillation]:
-    """Return the patterns of scores (run, time, mode), NaN where absent; slowest to fade first."""
+    """Return the patterns of scores (run, time, mode), NaN where absent; slowest to fade first.
+
+    ``removed`` are the periods of any waves that were taken out of the curves.
+    """
     present = np.asarray(~np.isnan(scores).any(axis=-1))
     size, n_modes = int(present.sum()), scores.shape[-1]
     if size < FEWEST_CURVES or not n_modes:
@@ -76,12 +82,18 @@ def oscillations(
     variances = (variances * np.where(roots.imag, 2, 1)).clip(0, np.sum(scores**2) / size)
 
     errors = _errors(scores, transition, to_states, to_instruments, first_lag, n_blocks)
-    errors = errors @ np.linalg.inv(now) / size
+    # Where curves are absent, the covariances rest on fewer pairs than there are curves.
+    paired = np.mean(present[:, depth:] & present[:, :-depth])
+    errors = errors @ np.linalg.inv(now) / (paired * present.size)
+    errors *= np.sqrt(1 + depth * n_blocks / size)  # Neighbouring blocks share that many curves.
     intervals = _intervals(transition, roots, errors, max(order, n_modes), coverage, generator)
     found = []
     for index in np.argsort(-np.abs(roots), kind="stable"):
         if roots[index].imag >= 0:  # A pair of conjugate roots is one oscillation.
             period, decay_time = intervals[index]
+            n_slower_terms = 2 * np.count_nonzero(removed > period[0])
+            if period[-1] > size / (_FEWEST_TURNS + n_slower_terms):
+                period[-1] = np.inf
             shape = shapes[:, index] / np.linalg.norm(shapes[:, index])
             found.append(Oscillation(period, decay_time, shape, float(variances[index])))
     return found

@@ -169,15 +169,15 @@ def carried(matrix, vectors):
 def two_metrics(curves, d0, n_blocks, uniform):
     """Return the default's p-value: the larger of those of the plain and the whitened modes."""
     lags, (root, white), pvalues = range(1, 6), whitened(curves), []
-    metrics = [(curves, np.eye(len(root)), 0.7), (white, root, 0.3)]
+    metrics = [(curves, np.eye(len(root)), (0.42, 0.33)), (white, root, (0.17, 0.08))]
     for fitted, source, _ in metrics:
         scaled_ranks = []
-        for (tested, target, share), n_terms in itertools.product(metrics, (1, None)):
+        for (tested, target, shares), n_terms in itertools.product(metrics, (1, None)):
             ends = left_and_right(fitted, lags, d0, n_terms=n_terms)
             ends = [carried(target @ np.linalg.inv(source), each) for each in ends]
             found = multiplier(tested, lags, d0, n_blocks, uniform, n_terms=n_terms, ends=ends)
             ranks = stats.rankdata(-np.append(*found), "max")
-            scaled_ranks.append(ranks / (share * (0.7 if n_terms else 0.3)))
+            scaled_ranks.append(ranks / shares[0 if n_terms else 1])
         smallest = np.min(scaled_ranks, axis=0)
         pvalues.append(np.mean(smallest <= smallest[0] * (1 + 1e-11)))
     return max(pvalues)

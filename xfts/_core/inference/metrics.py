@@ -20,9 +20,10 @@ from xfts._core.inference.sequential import Trial
 from xfts._core.modes.model import Model
 from xfts._core.settings import Settings
 
-# Each metric's share of the level. Where the modes are the loudest directions, whitening only
-# loses power, so the curves' own metric keeps most of it.
-_METRIC_SHARES = (0.7, 0.3)
+# Each statistic's share of the level, for one lag set or two: in the curves' own metric, and then
+# in the whitened one. Where the modes are the loudest directions, whitening only loses power, so
+# the first keeps three quarters. Within a metric, the first lag comes before all lags together.
+_SHARES = {1: np.array([0.75, 0.25]), 2: np.array([0.42, 0.33, 0.17, 0.08])}
 
 
 class Statistics:
@@ -108,8 +109,7 @@ class MultiplierNull:
         shown = np.s_[:, 0, : len(shares)]
         pvalues = bonferroni(observed[shown], sample[shown], shares)[:, None]
         if self.whitens.any():
-            all_shares = np.outer(_METRIC_SHARES, np.array(shares, dtype=float)).ravel()
-            joint = smallest_rank(observed, sample, all_shares)
+            joint = smallest_rank(observed, sample, _SHARES[len(shares)])
             pvalues = np.where(self.whitens[:, None], joint, pvalues)
         return [
             Trial(own, null.T, max(p), refitted=False, tilted=p[0] <= alpha < p[-1])

@@ -85,9 +85,20 @@ def real(name):
     return xr.load_dataset(Path(os.environ["XFTS_TEST_DATA"]) / f"{name}.nc")
 
 
-def in_process(work, *args):
-    """Return ``work(*args)`` from a new process, whose peak of memory is then its own."""
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), warnings.simplefilter, ("ignore",)
-    ) as pool:
-        return pool.submit(work, *args).result()
+def measure(work, *args, **options):
+    """Return what the work returns, its seconds, and the peak memory in GB of its own process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, work, args, options).result()
+
+
+def _measured(work, args, options):
+    warnings.simplefilter("ignore")
+    start = time.perf_counter()
+    found = work(*args, **options)
+    return found, time.perf_counter() - start, peak_memory()
+
+
+def peak_memory():
+    """Return Linux's own record of this process's largest resident size, in GB."""
+    kibibytes = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    return int(kibibytes) * 1024 / 1e9

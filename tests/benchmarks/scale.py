@@ -5,10 +5,8 @@ measurement has a process of its own.
 """
 
 import argparse
-import multiprocessing
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -20,7 +18,8 @@ from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
 import xfts  # noqa: F401
-from tests.benchmarks.common import in_process, row
+from tests.benchmarks.common import header, measure, peak_memory, row
+from tests.samples import LOCAL
 
 LAGS = 5
 # The shape (site, time, x) of each archive, and its stored chunks.
@@ -92,35 +91,30 @@ def one_pass(path, wide):
         parts[0].compute()
 
 
-def on_cluster(path, n_workers):
+def on_cluster(path, n_workers, work, **options):
+    """Return what the work finds on workers of 1 GB, its seconds, and their largest peak."""
     from distributed import Client, LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "1GB"}
     with (
-        LocalCluster(n_workers=n_workers, threads_per_worker=1, **options) as cluster,
-        Client(cluster),
+        LocalCluster(n_workers, threads_per_worker=1, memory_limit="1GB", **LOCAL) as cluster,
+        Client(cluster) as client,
+        dask.config.set({"xfts.memory-limit": "1GB"}),
     ):
         start = time.perf_counter()
-        return run_test(path, method="ordinary"), time.perf_counter() - start
+        found = work(path, **options)
+        return found, time.perf_counter() - start, max(client.run(peak_memory).values())
 
 
-def _timed(work, args, options):
-    start = time.perf_counter()
-    found = work(*args, **options)
-    seconds = time.perf_counter() - start
-    # Linux's own record of the process's largest resident size, in KiB.
-    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-    return found, seconds, int(peak) * 1024 / 1e9
-
-
-def timed_test(path):
-    return _timed(run_test, (path,), {})
-
-
-def measure(work, *args, **options):
-    """Return what the work returns, its seconds and its peak memory in GB."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_timed, work, args, options).result()
+def run_forecast(path, n_origins=0):
+    """Forecast or backtest three steps, write the result to Zarr, and say what it found."""
+    curves, out = opened(path), path.with_name("result.zarr")
+    if not n_origins:
+        curves.fts.forecast(3).to_zarr(out, mode="w", consolidated=False)
+        saved = xr.open_zarr(out, consolidated=False).isel(time=0)
+        return f"A band {float((saved.upper - saved.lower).mean()):.2f} wide"
+    curves.fts.backtest(curves.time[-n_origins], 3).to_zarr(out, mode="w", consolidated=False)
+    saved = xr.open_zarr(out, consolidated=False).sel(horizon=1)
+    return f"RMSE {float(saved.rmse):.2f}, {float(saved.covered):.0%} covered"
 
 
 @contextmanager
@@ -142,8 +136,6 @@ def shapes_table(names, scratch):
         with archive(*ARCHIVES[name], scratch) as path:
             options = {"keep_null": False} if "maps" in name else {}
             runs = {described(ARCHIVES[name][0]): measure(run_test, path, **options)}
-            if name == "long-and-wide":
-                runs["The same, in release 0.1"] = in_process(timed_test, path, release=True)
             if name == "long":  # The scores take a pass of their own.
                 runs["The same, without `scores`"] = measure(run_test, path, scores=False)
             has_bare = name in ("long", "wide")
@@ -168,13 +160,29 @@ def schemes_table(scratch):
 
 
 def cluster_study(scratch):
-    shape = 1, 600, 1_000_000
-    with archive(shape, (1, 600, 10_000), scratch) as path:
-        (_, one), (found, two) = (measure(on_cluster, path, count)[0] for count in (1, 2))
-    print(
-        f"\nOrdinary bootstrap of {described(shape)} on workers of 1 GB: dimension {found}, "
-        f"{one:.0f} s on one and {two:.0f} s on two, a speed-up of {one / two:.2f}"
-    )
+    header("On workers of 1 GB", "Workers", "Found", "Time", "A worker's peak")
+    field = (1, 600, 1_000_000), (1, 600, 10_000)
+    members = (40, 25_000, 600), (1, 25_000, 600)
+    runs = {
+        field: [
+            ("Ordinary bootstrap", 1, run_test, {"method": "ordinary"}),
+            ("Ordinary bootstrap", 2, run_test, {"method": "ordinary"}),
+            ("`forecast(3)`", 2, run_forecast, {}),
+            ("`backtest`, 6 origins", 2, run_forecast, {"n_origins": 6}),
+        ],
+        members: [("Pooled test", 2, run_test, {"pool": "site"})],
+    }
+    for (shape, chunks), works in runs.items():
+        with archive(shape, chunks, scratch) as path:
+            for name, count, work, options in works:
+                found, seconds, peak = measure(on_cluster, path, count, work, **options)[0]
+                row(
+                    f"{name} of {described(shape)}",
+                    count,
+                    found,
+                    f"{seconds:.0f} s",
+                    f"{peak:.2f} GB",
+                )
 
 
 def main():

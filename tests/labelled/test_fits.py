@@ -91,7 +91,8 @@ def test_pvalues_stop_at_the_first_that_does_not_reject(curves):
 def test_a_pvalue_of_exactly_alpha_rejects():
     # Six larger replicates of 199 at the first lag give 0.035 / 0.7.
     results = (
-        planted(30, 4, (), seed=seed).fts.dimension(n_resamples=199, rng=0) for seed in range(2000)
+        planted(30, 4, (), seed=seed).fts.dimension(method="multiplier", n_resamples=199, rng=0)
+        for seed in range(2000)
     )
     on_the_line = next(
         result

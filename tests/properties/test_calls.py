@@ -84,16 +84,21 @@ def test_any_chunks_and_scheduler_give_the_in_memory_result(part, call, schedule
         assert_close(found, expected)
 
 
+# A long series has other blocks and random draws, so p-values and bounds are not among these.
+SAME_ON_ANY_ROUTE = [
+    *("values", "coefficients", "n_filled", "n_absent", "mean_curve", "eigenvalues"),
+    *("acf", "cusum", "forecast", "upper", "mae"),
+]
+
+
 @parts
 @share(10)
 @given(calls((*ON_SERIES, "anomalies", "decompose", "joint")))
 def test_any_route_gives_the_same_result(part, call):
     # Holes are filled, and outliers are found, within a tile: so those are left out here.
-    curves = (
-        call.curves.where(abs(call.curves) < 99, 0.5)
-        if "holes" in call.about or "outlier" in call.about or "late" in call.about
-        else call.curves
-    )
+    curves = call.curves
+    if any(flaw in call.about for flaw in ("holes", "outlier", "late")):
+        curves = curves.where(abs(curves) < 99, 0.5)
     options = {k: v for k, v in call.options.items() if k not in ("method", "whiten")}
     call = replace(call, options=options)
     plain, tiled = (outcome(lambda s=small: call.on(curves, small=s)) for small in (False, True))
@@ -101,17 +106,7 @@ def test_any_route_gives_the_same_result(part, call):
     if plain is not None and np.all(variables(tiled).get("variance_kept", 1) != 1):
         return  # A search is only approximate, and says so.
     if plain is not None:
-        names = [
-            "values",
-            "eigenvalues",
-            "acf",
-            "cusum",
-            "coefficients",
-            "forecast",
-            "upper",
-            "mae",
-        ]
-        assert_close(tiled, plain, [*names, "n_filled", "n_absent", "mean_curve"], 1e-5)
+        assert_close(tiled, plain, SAME_ON_ANY_ROUTE, 1e-5)
 
 
 @parts

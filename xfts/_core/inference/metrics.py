@@ -20,9 +20,9 @@ from xfts._core.inference.sequential import Trial
 from xfts._core.modes.model import Model
 from xfts._core.settings import Settings
 
-# Each statistic's share of the level, for one lag set or two: in the curves' own metric, and then
-# in the whitened one. Where the modes are the loudest directions, whitening only loses power, so
-# the first keeps three quarters. Within a metric, the first lag comes before all lags together.
+# Each statistic's share of the level, for one lag set or two: first in the curves' own metric, then
+# in the whitened one. Where the modes are the loudest directions, whitening only loses power, so it
+# gets a quarter. Within a metric, the first lag comes before all lags together.
 _SHARES = {1: np.array([0.75, 0.25]), 2: np.array([0.42, 0.33, 0.17, 0.08])}
 
 

@@ -1,16 +1,17 @@
-"""Which patterns of the equatorial Pacific's temperature persist from month to month?"""
+"""How many modes drive the sea's temperature off Peru, how do they move, and what comes next?"""
 
 from importlib.util import find_spec
 
 import xfts
 
-sst = xfts.datasets.load("ostia").sel(lon=slice(160, 280))  # (time, lat, lon)
-anomalies = sst.fts.anomalies()
-fit = anomalies.fts.dimension(dim=("lat", "lon"), weights="area", max_dimension=4, rng=0)
+years = xfts.datasets.load("elnino")  # One curve of 12 months for each year, 1950-2010
+fit = years.fts.dimension(rng=0)
 print(fit.fts.summary())
+print(fit.fts.oscillations(rng=0).fts.summary())
+ahead = years.fts.forecast(2)
 
 if find_spec("matplotlib"):
-    fit.fts.plot().savefig("quickstart.png")
-    print("\nThe fit is drawn in quickstart.png.")
+    ahead.fts.plot(figsize=(8, 3)).figure.savefig("quickstart.png")
+    print("\nThe forecast is drawn in quickstart.png.")
 else:
-    print("\nInstall the 'plot' extra to see the fit drawn.")
+    print("\nInstall the 'plot' extra to see the forecast drawn.")

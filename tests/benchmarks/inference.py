@@ -241,7 +241,7 @@ def red_noise(n, roots, rng):
 
 def oscillations(runs):
     header("n", "True period, decay", "Medians", "Covered: period", "Decay time", "POP analysis")
-    for n, *truth in [(3000, 45, 20), (600, 20, 10)]:
+    for n, *truth in [(3000, 45, 20), (600, 20, 10), (300, 6, 4)]:
         found = with_generators(partial(one_wave, n, *truth), runs)
         ours, theirs = (
             ", ".join(f"{v:.1f}" for v in np.nanmedian(found[:, k : k + 2], axis=0)) for k in (0, 4)

@@ -42,9 +42,14 @@ def test_a_pages_code_runs(page):
     exec(compile("\n".join(blocks), page.name, "exec"), {})
 
 
-def test_the_readme_shows_what_the_quickstart_prints(run):
-    shown = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
-    assert shown[1] in run("quickstart.py")
+def test_the_readme_shows_all_that_its_code_and_the_quickstart_print(run, capsys):
+    readme = (ROOT / "README.md").read_text("utf-8")
+    code, shown = (
+        re.search(f"```{kind}\n(.*?)```", readme, re.DOTALL)[1] for kind in ("python", "text")
+    )
+    exec(code, {})
+    assert capsys.readouterr().out == shown
+    assert run("quickstart.py").startswith(shown)
     assert Path("quickstart.png").exists()
 
 

@@ -79,7 +79,13 @@ def change_point(result: xr.Dataset, *, fig: Figure | None = None, **keywords: A
 def _map_of_changes(pvalues: xr.DataArray, fig: Figure | None, style: maps.Style) -> Figure:
     """Map the p-values of a grid of series."""
     (ax,) = maps.panels(1, pvalues, style, fig)
-    mesh = maps.draw(ax, pvalues, {"cmap": "YlOrRd_r", "vmin": 0, "vmax": 1}, style, "p-value")
+    mesh = maps.draw(
+        ax,
+        pvalues,
+        {"cmap": maps.light("YlOrRd").reversed(), "vmin": 0, "vmax": 1},
+        style,
+        "p-value",
+    )
     left = pvalues.copy(data=survivors(pvalues.values, LEVEL))
     maps.stipple(ax, left, mesh, f"dots: significant at a false discovery rate of {LEVEL:.0%}")
     ax.set(title="Test of a stable mean", facecolor="white")

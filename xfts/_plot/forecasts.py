@@ -127,7 +127,7 @@ def with_band(
     shade = {"color": line.get_color(), "lw": 0}
     lower, upper = (timeline.of(result[name], first)[1] for name in ("lower", "upper"))
     ax.fill_between(
-        x, lower, upper, alpha=0.25, label=f"{100 * result.attrs['coverage']:g}% band", **shade
+        x, lower, upper, alpha=0.18, label=f"{100 * result.attrs['coverage']:g}% band", **shade
     )
     if "quantile" in result.dims:
         levels, count = result["quantile"].values, result.sizes["quantile"]
@@ -137,7 +137,7 @@ def with_band(
         )
         for index in range(count // 2):  # Each pair darkens those around it.
             ax.fill_between(
-                x, fan[index], fan[-1 - index], alpha=0.15, label="" if index else name, **shade
+                x, fan[index], fan[-1 - index], alpha=0.25, label="" if index else name, **shade
             )
         if count % 2:
             ax.plot(x, fan[count // 2], ":", color=shade["color"], label="" if count > 1 else name)

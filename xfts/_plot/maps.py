@@ -7,7 +7,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
-from matplotlib.colors import BoundaryNorm
+from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
@@ -102,6 +102,11 @@ def colours(values: Array, *, signed: bool) -> dict[str, Any]:
     low = np.quantile(known, 0.02, method="higher")
     high = np.quantile(known, 0.98, method="lower")
     return {"vmin": low, "vmax": high} if low < high else {}
+
+
+def light(name: str) -> ListedColormap:
+    """Return the part of a sequential scale that black dots show on, and that is not white."""
+    return ListedColormap(plt.get_cmap(name)(np.linspace(0.12, 0.7, 256)))
 
 
 def draw(ax: Any, values: xr.DataArray, scale: dict[str, Any], style: Style, name: str = "") -> Any:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedFormatter
 
@@ -14,6 +15,9 @@ from xfts._plot import maps
 from xfts._plot.axes import along, caption, describe, figure, one_series, units
 
 _MOST_ROWS = 6  # More would not fit a page.
+# Hues of about equal lightness. Matplotlib's own cyclic scale passes through the grey of land.
+_ANGLES = np.linspace(0, 2 * np.pi, 256)[:, None] + np.array([3, 1, 5]) * np.pi / 3
+_CYCLIC = ListedColormap(0.58 + 0.36 * np.cos(_ANGLES))
 _PHASES = {-np.pi: "-π", 0.0: "0", np.pi: "π"}
 
 
@@ -35,7 +39,7 @@ def oscillations(
     names = [str(name) for name in result.data_vars if str(name).endswith("amplitude")]
     fields = [result[name][0].squeeze() for name in names]
     tallness = max(maps.Canvas.of(each).tallness if each.ndim > 1 else 0.35 for each in fields)
-    fig = figure(fig, style.figsize or (11 * len(names), count * (min(4 * tallness, 2.6) + 1)))
+    fig = figure(fig, style.figsize or (4 + 7 * len(names), count * (min(4 * tallness, 2.6) + 1)))
     rows: Any = fig.subfigures(count, squeeze=False)
     for index, row in enumerate(rows[:, 0]):
         one = result.isel(oscillation=index)
@@ -50,7 +54,8 @@ def oscillations(
             options = style.axes if field.ndim > 1 else {}
             axes = [row.add_subplot(1, 2 * len(names), 2 * column + k, **options) for k in (1, 2)]
             draw = _as_maps if field.ndim > 1 else _as_curves
-            draw(axes, one[name], one[f"{prefix}phase"], prefix.replace("_", " "), style)
+            heading = f"{prefix[:-1]}\n" if prefix else ""
+            draw(axes, one[name], one[f"{prefix}phase"], heading, style)
     if title := caption(result):
         fig.suptitle(title)
     return fig
@@ -62,7 +67,7 @@ def _as_maps(
     scale = maps.colours(amplitude.values, signed=False) | {"vmin": 0}
     maps.draw(axes[0], amplitude.squeeze(), scale, style, f"{prefix}amplitude{units(amplitude)}")
     ticks = {"ticks": list(_PHASES), "format": FixedFormatter(list(_PHASES.values()))}
-    cyclic = {"cmap": "twilight_shifted", "vmin": -np.pi, "vmax": np.pi, "cbar_kwargs": ticks}
+    cyclic = {"cmap": _CYCLIC, "vmin": -np.pi, "vmax": np.pi, "cbar_kwargs": ticks}
     maps.draw(axes[1], phase.squeeze(), cyclic, maps.Style(), "peaks later [rad]")
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
-from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 
 from xfts._labelled.summaries.discoveries import survivors
@@ -13,7 +13,6 @@ from xfts._labelled.summaries.fits import verdicts
 from xfts._plot import maps
 from xfts._plot.axes import caption, headed, label
 
-_LIGHT_ENOUGH_FOR_DOTS = ListedColormap(plt.get_cmap("YlGnBu")(np.linspace(0.12, 0.7, 256)))
 _MARKERS: dict[str, dict[str, Any]] = {
     "relevant": {"color": "C0"},
     "significant": {"facecolor": "white", "edgecolor": "C0", "linewidth": 1.5},
@@ -86,7 +85,7 @@ def dimensions(fit: xr.Dataset, fig: Figure | None, style: maps.Style) -> Figure
     top = int(fit.dimension.fillna(0).max())
     count = max(top, 1) + 1
     scale = {
-        "cmap": plt.get_cmap(style.mesh.get("cmap", _LIGHT_ENOUGH_FOR_DOTS)).resampled(count),
+        "cmap": plt.get_cmap(style.mesh.get("cmap", maps.light("YlGnBu"))).resampled(count),
         "norm": BoundaryNorm(np.arange(count + 1) - 0.5, count),
         "cbar_kwargs": {"ticks": range(0, count, -(-count // 11))},
     }

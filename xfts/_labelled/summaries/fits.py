@@ -11,7 +11,7 @@ from xfts._labelled.common import findings
 from xfts._labelled.fits import layout_of
 from xfts._labelled.joint_fits import fits_by_variable
 from xfts._labelled.summaries import discoveries
-from xfts._labelled.summaries.text import Summary, data_notes, loaded, where
+from xfts._labelled.summaries.text import Summary, data_notes, loaded, where, without_empty
 
 _COLUMNS = [
     *("variance_share", "persistence", "strength", "strength_lower", "strength_upper"),
@@ -162,7 +162,8 @@ def _notes(fit: xr.Dataset) -> list[str]:
         counts = fit.dimension.transpose(*errors.dims[:-1]).values if "dimension" in fit else 1
         notes.append(findings.unsettled(errors.values, counts))
     rows = [dim for dim in fit.scores.dims if dim not in fit.eigenvalues.dims]
-    return notes + data_notes(fit, *rows[-1:])
+    analysed = without_empty(fit, fit.eigenvalues.notnull().any("mode"))
+    return notes + data_notes(analysed, *rows[-1:])
 
 
 def _could_flip(fit: xr.Dataset) -> xr.DataArray:

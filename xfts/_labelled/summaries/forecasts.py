@@ -28,7 +28,8 @@ def forecast(result: xr.Dataset) -> Summary:
     parts += [
         counted(result.sizes[dim], dim) for dim in ("quantile", "scenario") if dim in result.dims
     ]
-    text += f". It has {' and '.join(parts)}.{_inputs(result)}{_recent(result)}"
+    listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+    text += f". It has {listed}.{_inputs(result)}{_recent(result)}"
     text += "\nThe table has the modes and lags of the regression that weighs most."
     return Summary(
         text, _notes(result) + data_notes(result, *times), table_of(result, ["n_modes", "order"])

@@ -7,7 +7,7 @@ from xfts._labelled.common.dates import label_text
 from xfts._labelled.common.layout import find_time
 from xfts._labelled.common.request import COUNTS
 from xfts._labelled.summaries import discoveries
-from xfts._labelled.summaries.text import Summary, data_notes, loaded, table_of
+from xfts._labelled.summaries.text import Summary, data_notes, loaded, table_of, without_empty
 
 LEVEL = 0.05  # At which a change point's summary speaks of a change.
 _NO_OSCILLATIONS = {
@@ -50,7 +50,8 @@ def change_point(result: xr.Dataset) -> Summary:
         text = f"The mean curve changes {when}."
         if result.pvalue > LEVEL:
             text = f"No change is significant at the {LEVEL:.0%} level. The likeliest is {when}."
-    return Summary(text, data_notes(result, *rows[-1:]), table_of(result, names))
+    notes = data_notes(without_empty(result, result.pvalue.notnull()), *rows[-1:])
+    return Summary(text, notes, table_of(result, names))
 
 
 def date_text(label: xr.DataArray) -> str:

@@ -11,9 +11,11 @@ import xarray as xr
 
 from xfts._chunked.survey import counted
 from xfts._labelled.common import findings
+from xfts._labelled.common.dates import label_text
 from xfts._labelled.common.request import COUNTS
 
 _WIDTH = 88  # Characters: what a notebook's cell shows without wrapping.
+_SHORT = {"index": False, "max_rows": 40}  # About a screen. ``to_dataframe`` has every row.
 _FORMS = {
     **dict.fromkeys(["variance_share", "strength", "strength_lower", "strength_upper"], "{:.1%}"),
     **dict.fromkeys(["persistence", "skill", "skill_over_mean"], "{:.2f}"),
@@ -52,24 +54,34 @@ class Summary:
             if f"{name}_lower" in shown and len(shown):
                 shown[f"{name}_lower"] += " - " + shown.pop(f"{name}_upper")
                 names[f"{name}_lower"] = title
-        return shown.rename(columns=names).reset_index()
+        for name in {"change_time", "change_end"} & set(shown):
+            shown[name] = ["" if pd.isna(each) else label_text(each) for each in shown[name]]
+        is_alone = len(shown) == 1 and shown.index.name == "series"
+        return shown.rename(columns=names).reset_index(drop=is_alone)
 
     def __repr__(self) -> str:
         verdict = "\n".join(textwrap.fill(line, _WIDTH) for line in self._verdict.splitlines())
         notes = [textwrap.fill(f"Note: {note}", _WIDTH) for note in self._notes if note]
-        table = [self._shown().to_string(index=False)] if len(self._table) else []
+        table = [self._shown().to_string(**_SHORT)] if len(self._table) else []
         return "\n\n".join([verdict, *table, *notes])
 
     def _repr_html_(self) -> str:
         verdict = "".join(f"<p>{html.escape(line)}</p>" for line in self._verdict.splitlines())
         notes = "".join(f"<p><b>Note:</b> {html.escape(note)}</p>" for note in self._notes if note)
-        return f"{verdict}{self._shown().to_html(index=False)}{notes}"
+        return f"{verdict}{self._shown().to_html(**_SHORT)}{notes}"
 
 
 def loaded(result: xr.Dataset, names: list[str]) -> xr.Dataset:
     """Return the result with these variables, and those that the notes need, computed at once."""
     wanted = [name for name in (*names, *COUNTS, "variance_kept") if name in result.data_vars]
     return result.assign(result[wanted].compute().data_vars)
+
+
+def without_empty(result: xr.Dataset, has_result: xr.DataArray) -> xr.Dataset:
+    """Return the result without the absent curves of series that have no result, as over land."""
+    if not has_result.ndim or "n_absent" not in result:
+        return result
+    return result.assign(n_absent=result.n_absent.where(has_result, 0))
 
 
 def table_of(result: xr.Dataset, names: list[str]) -> pd.DataFrame:

@@ -252,3 +252,13 @@ def test_the_advice_for_a_forecast_of_a_fit_or_of_several_variables_works():
     with pytest.raises(AttributeError, match=r"inputs=dataset\[\['weather'\]\]"):
         both.fts.forecast(1)
     assert both["load"][:-1].fts.forecast(1, inputs=both[["weather"]]).attrs["inputs"] == "weather"
+
+
+@pytest.mark.parametrize("absent", [0, 7])
+def test_row_84_later_curves_do_not_change_the_forecast_of_a_short_wide_field(absent):
+    field = xr.DataArray(planted(9, 600).values.reshape(9, 20, 30), dims=("time", "y", "x"))
+    field[absent] = np.nan
+    options = {"dim": ("y", "x"), "missing": "ignore"}
+    for origin, found in enumerate(field.fts.backtest(7, **options).forecast, start=7):
+        expected = field[:origin].fts.forecast(1, **options).forecast[0]
+        np.testing.assert_allclose(found, expected, atol=1e-7)

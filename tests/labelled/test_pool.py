@@ -105,3 +105,10 @@ def test_row_62_runs_that_are_taken_for_time_are_offered_a_pool():
         members().stack(sample=["member", "time"]).fts.eigen(time="sample")
     with pytest.raises(ValueError, match="pool='time' must name"):
         planted().fts.eigen(pool="time")
+
+
+def test_the_wild_bootstrap_of_a_pool_is_the_same_in_any_batches():
+    options = QUICK | {"pool": "member", "method": "wild"}
+    found = members().fts.dimension(batch_size=17, **options)
+    assert_same(found, members().fts.dimension(**options))
+    assert found.dimension >= 2

@@ -48,7 +48,7 @@ class Regressors:
         weighted = (curves - self.mean) * roots
         self.reach = _REACH * np.sqrt(squared_norms(weighted).max(axis=1))[:, None, None]
 
-        vectors = _modes(weighted, rows, task)
+        vectors = _modes(weighted, rows, task, on_points=past.on_points)
         self._n_modes = vectors.shape[-1]
         self.ranks = vectors.any(axis=1).sum(axis=-1)
         self._shapes, self.modes = vectors.mT / roots, vectors * roots.mT
@@ -132,9 +132,11 @@ def _windows(task: Task) -> tuple[Array, Array, Array]:
     return lags, windows, np.array(levels)
 
 
-def _modes(curves: Array, rows: Array, task: Task) -> Array:
+def _modes(curves: Array, rows: Array, task: Task, *, on_points: bool) -> Array:
     """Return the lag kernel's leading modes (series, point, mode); zero past its rank."""
-    count = min(MOST_MODES if task.n_modes is None else task.n_modes, *curves.shape[1:])
+    count = min(MOST_MODES if task.n_modes is None else task.n_modes, rows.size)
+    if on_points:  # A span's size depends on later curves too, so it must decide nothing.
+        count = min(count, curves.shape[-1])
     present = on_calendar(np.ones((rows.size, 1), bool), rows)[:, 0]
     n_lags = max(rows.size // CURVES_PER_LAG, 1) if task.default_lags else None
     kernels = task.kernel.leading(n_lags), Kernel.plain([1])

@@ -3,11 +3,12 @@
 import numpy as np
 from scipy.special import expit, logit, stdtrit
 
-from xfts._core.arrays import EPS, Array, ratio
+from xfts._core.arrays import Array, ratio
 from xfts._core.modes.blocks import kept_blocks
 from xfts._core.modes.model import NO_SHIFTS, Model
 
 _ROUNDED_VARIANCE = 1e-14  # Of the total: a mode with less has scores that are only rounding.
+_WHOLE = 1 - 1e-12  # Stands for a share of one, so that rounding does not decide its logit.
 _TINY = 1e-100  # Stands for a share of zero, whose logarithm would be infinite.
 # The correction for persistence is for a small error in a long series. Past this factor the series
 # is too short for that, and sorting the modes narrows their estimates as much as it would add.
@@ -65,7 +66,7 @@ def relevance(model: Model, own: dict[str, Array], dimension: Array) -> dict[str
 
 
 def _logit(shares: Array) -> Array:
-    return np.asarray(logit(shares.clip(_TINY, 1 - EPS)))
+    return np.asarray(logit(shares.clip(_TINY, _WHOLE)))
 
 
 def _left_out_shares(model: Model) -> Array:

@@ -57,7 +57,9 @@ class Population:
     @property
     def n_blocks(self) -> int:
         """The number of blocks in a replicate; the last may be short."""
-        return math.ceil(self.size / self.block) if self.shared is None else self.shared.max() + 1
+        if self.shared is not None:
+            return int(self.shared.max()) + 1
+        return math.ceil(self.size / self.block)
 
     def repeat(self, per_block: Array) -> Array:
         """Map (replicate, block, ...) to (replicate, curve, ...)."""

@@ -110,8 +110,7 @@ def test_row_72_a_series_that_ends_early_with_its_input_harms_no_other(load, wea
         xr.concat([each, each.where(each.time < each.time[300])], "site")
         for each in (load, weather)
     )
-    with pytest.warns(UserWarning, match="'weather' has no value"):
-        found = loads[:, :-1].fts.forecast(1, inputs=weathers, missing="ignore").forecast
+    found = loads[:, :-1].fts.forecast(1, inputs=weathers, missing="ignore").forecast
     assert_same(found[0], load[:-1].fts.forecast(1, inputs=weather).forecast)
     assert found[1].isnull().all()
 

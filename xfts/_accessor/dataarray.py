@@ -18,7 +18,8 @@ from xfts._labelled import (
     wavelets,
 )
 from xfts._labelled.common.arguments import Default, Lags, Missing, OutlierRule, Seed, Window
-from xfts._labelled.common.layout import DimLike, Weights
+from xfts._labelled.common.dimensions import DimLike
+from xfts._labelled.common.layout import Weights
 from xfts._labelled.common.request import Request
 from xfts._labelled.forecast import Options
 

@@ -7,7 +7,8 @@ import xarray as xr
 
 from xfts._labelled import anomalies, fold
 from xfts._labelled.common.arguments import Lags, Missing, OutlierRule, Seed, TestOptions, Window
-from xfts._labelled.common.layout import DimLike, Weights
+from xfts._labelled.common.dimensions import DimLike
+from xfts._labelled.common.layout import Weights
 from xfts._labelled.common.request import Request
 
 Curves = TypeVar("Curves", xr.DataArray, xr.Dataset)

@@ -1,7 +1,5 @@
 """``eigen`` and ``dimension``: the steps for one series, and the same for a stack."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from xfts._chunked import stacks, variables
@@ -46,7 +44,7 @@ def _steps(tiles: Tiles) -> Parts:
     parts["variance"] = run.call("variance", variables.variance_kept, tested.result, variance)
     if settings.standard_errors:
         parts["errors"] = _standard_errors(space, model)
-    projection = run.call("scores", _Projection.of, shown.result, parts["functions"].result)
+    projection = run.call("scores", _projection, shown.result, parts["functions"].result)
 
     def score(curves: Ref[Array], at: Stretch) -> Ref[Variables]:
         return run.on_tile("scores", _scores, curves.result, series, at, projection.result)
@@ -63,23 +61,18 @@ def _standard_errors(space: Space, model: Ref[Model]) -> Ref[Variables]:
     return run.call(name, variables.errors, weighted, jackknife.result, space.tiles.survey.result)
 
 
-@dataclass(frozen=True, eq=False)
-class _Projection:
-    """Scores are coordinates times ``vectors``, less ``centre``."""
-
-    vectors: Array
-    centre: Array
-
-    @classmethod
-    def of(cls, model: Model, functions: Variables) -> "_Projection":
-        vectors = model.spectrum.vectors * functions["signs"]
-        return cls(vectors, model.centre @ vectors)
+def _projection(model: Model, functions: Variables) -> tuple[Array, Array]:
+    """Return the vectors and the centre: scores are coordinates times the one, less the other."""
+    vectors = model.spectrum.vectors * functions["signs"]
+    return vectors, model.centre @ vectors
 
 
-def _scores(curves: Array, series: Series, stretch: Stretch, projection: _Projection) -> Variables:
-    present = series.survey.present[stretch.rows]
-    scores = np.full((present.size, projection.centre.size), np.nan)
-    scores[present] = curves @ projection.vectors - projection.centre
+def _scores(
+    curves: Array, series: Series, stretch: Stretch, projection: tuple[Array, Array]
+) -> Variables:
+    present, (vectors, centre) = series.survey.present[stretch.rows], projection
+    scores = np.full((present.size, centre.size), np.nan)
+    scores[present] = curves @ vectors - centre
     return {"scores": scores}
 
 

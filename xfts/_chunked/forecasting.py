@@ -22,9 +22,10 @@ from xfts._core.arrays import Array, spread_sample
 from xfts._core.curves.grid import Grid
 from xfts._core.curves.outliers import screened
 from xfts._core.forecast import bands, inputs, outlook, scores
-from xfts._core.forecast.bands import Laws, Record
+from xfts._core.forecast.bands import Laws
 from xfts._core.forecast.ensemble import MOST_HORIZONS, RECORD, Track
 from xfts._core.forecast.past import BAND, Task
+from xfts._core.forecast.record import Record
 from xfts._core.modes.spaces import Basis, gram
 
 SCORES = ("mae", "rmse", "covered", "skill", "skill_over_mean", "xfts_skill_over_last", "pinball")
@@ -90,15 +91,14 @@ def _of_stack(stack: Stack) -> Variables:
     tell = draw_bar if task.progress else None
     own = weights, stack.inputs, stack.streams, task, rule, tell
     found = outlook.outlook(stack.data, rows, plan.grid, *own)
-    each = [
-        _on_points(*own, task) for own in zip(found.values, raw, stack.survey.weights, strict=True)
-    ]
+    by_series = zip(found.pop("values"), raw, stack.survey.weights, strict=True)
+    each = [_on_points(*own, task) for own in by_series]
     if task.targets is not None:
         each = [own | scores.scores(own["sums"], task) for own in each]
     if tell is not None:
         tell(1.0, done=True)
     stacked = {name: np.stack([own[name] for own in each]) for name in each[0]}
-    return stacked | found.notes | {"input_flaws": np.array(flaws)}
+    return stacked | found | {"input_flaws": np.array(flaws)}
 
 
 def _raw(tile: Array, weights: Array, plan: Plan) -> Array:

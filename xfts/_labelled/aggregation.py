@@ -7,7 +7,8 @@ import xarray as xr
 
 from xfts._core.curves.grid import as_finite
 from xfts._labelled.common.arguments import Window, check_window
-from xfts._labelled.common.layout import Layout, find_time
+from xfts._labelled.common.dimensions import find_time
+from xfts._labelled.common.layout import Layout
 from xfts._labelled.common.storage import (
     FORMAT,
     WINDOW_LENGTH,

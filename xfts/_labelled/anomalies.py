@@ -14,7 +14,8 @@ from xfts._core.curves.fineness import Design
 from xfts._core.curves.regression import Clock, resolves_trend
 from xfts._labelled.common.arguments import choice
 from xfts._labelled.common.dates import DAY, ticks
-from xfts._labelled.common.layout import Layout, find_time, is_field_row
+from xfts._labelled.common.dimensions import find_time, is_field_row
+from xfts._labelled.common.layout import Layout
 from xfts._labelled.common.notices import warn
 from xfts._labelled.common.seasons import cycles
 from xfts._labelled.common.steps import GRACE, Pace

@@ -10,7 +10,8 @@ from xfts._chunked.curvewise import Curves
 from xfts._chunked.engine.limits import require_memory
 from xfts._core.curves.density import BASIS_BATCH, default_bounds, root_densities
 from xfts._labelled.common.arguments import check_wavelet, whole_number
-from xfts._labelled.common.layout import DimLike, Layout, existing_dims
+from xfts._labelled.common.dimensions import DimLike, existing_dims
+from xfts._labelled.common.layout import Layout
 from xfts._labelled.common.notices import warn
 from xfts._labelled.common.storage import (
     description,

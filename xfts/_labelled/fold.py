@@ -12,7 +12,7 @@ from xfts._chunked.engine.limits import require_memory
 from xfts._chunked.folding import scatter
 from xfts._labelled.common.arguments import choice
 from xfts._labelled.common.dates import DAY, as_dates, refuse_strays, ticks, time_labels, wall_clock
-from xfts._labelled.common.layout import FOLDED, find_time
+from xfts._labelled.common.dimensions import FOLDED, find_time
 from xfts._labelled.common.notices import warn
 from xfts._labelled.common.periods import Stamps, Table, frequency_of
 from xfts._labelled.common.sampling import Sampling

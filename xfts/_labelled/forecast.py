@@ -22,8 +22,9 @@ from xfts._core.modes.kernel import Kernel
 from xfts._labelled import analysis
 from xfts._labelled.common import arguments
 from xfts._labelled.common.arguments import DEFAULT_LAGS, Seed, fraction, make_seed, whole_number
+from xfts._labelled.common.dimensions import Dims
 from xfts._labelled.common.inputs import Rows, lined_up
-from xfts._labelled.common.layout import Dims, Layout
+from xfts._labelled.common.layout import Layout
 from xfts._labelled.common.notices import warn
 from xfts._labelled.common.request import COUNTS, Request, Table, labelled, make_plan, run
 from xfts._labelled.common.seasons import calendar_terms, period_of
@@ -83,33 +84,14 @@ class Forecasts:
 
 def make(curves: xr.DataArray, whole: Layout, options: Options, first: int | None) -> Forecasts:
     """Forecast what follows the curves; or given the ``first``, each sorted curve from it on."""
-    steps, (time,) = whole_number("steps", options.steps), whole.time
-    n_scenarios = whole_number("n_scenarios", options.n_scenarios, 0)
-    levels = arguments.check_levels(options.quantiles)
-    update = bool(options.update)
     lazy = bool(curves.chunks or getattr(options.inputs, "chunks", None))
-    n_held = whole.grid.size * (1 if lazy else whole.size(whole.series))
-    each = (len(BAND) + len(levels) + n_scenarios) * n_held
-    way_out = "Pass fewer steps=, quantiles= or n_scenarios=."
-    require_memory(steps * (each + _LABEL_VALUES), "the forecasts", way_out, lazy=False)
-    names = {*BAND, "horizon", "n_modes", "order"}
-    if levels:
-        names |= {"quantile", "quantiles"}
-    if n_scenarios:
-        names |= {"scenario", "scenarios"}
-    refuse_clashes(curves, names)
-    n_modes = options.fixed_modes
-    if n_modes is not None:
-        n_modes = whole_number("n_modes", n_modes, 0)
+    options = _checked(options, whole, lazy=lazy)
+    steps, update, n_scenarios = options.steps, options.update, options.n_scenarios
 
     # Origins and targets are positions on the calendar, at first counted from its very start.
-    positions, targets = whole.positions, None
-    origins = positions[-1:] + 1 - update
-    if first is not None:
-        targets = positions[first:]
-        origins = np.unique(
-            np.subtract.outer(targets, np.arange(min(steps, targets[-1]))).clip(min=1)
-        )
+    positions, (time,) = whole.positions, whole.time
+    targets = None if first is None else positions[first:]
+    origins = positions[-1:] + 1 - update if targets is None else _origins_of(targets, steps)
     oldest = positions[_unused_rows(positions, origins, whole.grid.size)]
     layout, offset = whole, int(oldest[0])
     if offset:
@@ -132,7 +114,7 @@ def make(curves: xr.DataArray, whole: Layout, options: Options, first: int | Non
     task = Task(
         kernel=Kernel.plain(range(1, DEFAULT_LAGS + 1)) if default_lags else plan.settings.kernel,
         default_lags=default_lags,
-        n_modes=n_modes,
+        n_modes=options.fixed_modes,
         origins=origins - offset,
         targets=None if targets is None else targets - offset,
         oldest=oldest - offset,
@@ -144,7 +126,7 @@ def make(curves: xr.DataArray, whole: Layout, options: Options, first: int | Non
         inputs=tuple(spec for spec, _ in inputs),
         update=update,
         coverage=fraction("coverage", options.coverage),
-        levels=levels,
+        levels=tuple(options.quantiles or ()),
         limits=arguments.check_limits(options.limits),
         n_scenarios=n_scenarios,
         seed=make_seed(0 if options.rng is None and not n_scenarios else options.rng),
@@ -153,14 +135,49 @@ def make(curves: xr.DataArray, whole: Layout, options: Options, first: int | Non
     plan = replace(plan, task=task, checks=replace(plan.checks, unfinished=update))
     found = run(FORECAST, curves, layout, plan, request, [values for _, values in inputs])
     if inputs and not is_lazy(found["input_flaws"]):
-        _report_inputs(found, task.inputs, rows, options.outliers)
+        _report_inputs(found, task.inputs, rows, options)
 
     attrs = analysis.record(curves, plan.settings, request) | {"coverage": task.coverage}
-    if n_modes is None or n_scenarios:  # Programs read this attribute, also where nothing is drawn.
+    if options.fixed_modes is None or n_scenarios:  # Programs read it, even if nothing is drawn.
         attrs["seed"] = task.seed
     if task.limits is not None:
         attrs["limits"] = list(task.limits)
     return Forecasts(task, found, _notes(found, task, layout).assign_attrs(attrs))
+
+
+def _checked(options: Options, layout: Layout, *, lazy: bool) -> Options:
+    """Return the options with plain numbers, or raise if their result cannot be made."""
+    steps = whole_number("steps", options.steps)
+    n_scenarios = whole_number("n_scenarios", options.n_scenarios, 0)
+    levels, n_modes = arguments.check_levels(options.quantiles), options.fixed_modes
+    if n_modes is not None:
+        n_modes = whole_number("n_modes", n_modes, 0)
+
+    n_held = layout.grid.size * (1 if lazy else layout.size(layout.series))
+    each = (len(BAND) + len(levels) + n_scenarios) * n_held
+    way_out = "Pass fewer steps=, quantiles= or n_scenarios=."
+    require_memory(steps * (each + _LABEL_VALUES), "the forecasts", way_out, lazy=False)
+
+    names = {*BAND, "horizon", "n_modes", "order"}
+    if levels:
+        names |= {"quantile", "quantiles"}
+    if n_scenarios:
+        names |= {"scenario", "scenarios"}
+    refuse_clashes(layout.obj, names)
+    return replace(
+        options,
+        steps=steps,
+        n_scenarios=n_scenarios,
+        quantiles=levels,
+        fixed_modes=n_modes,
+        update=bool(options.update),
+    )
+
+
+def _origins_of(targets: Array, steps: int) -> Array:
+    """Return the rows from which a backtest reaches these ``targets``, in up to so many steps."""
+    earlier = np.subtract.outer(targets, np.arange(min(steps, targets[-1])))
+    return np.unique(earlier.clip(min=1))
 
 
 def _notes(found: dict[str, Data], task: Task, layout: Layout) -> xr.Dataset:
@@ -189,7 +206,9 @@ def _notes(found: dict[str, Data], task: Task, layout: Layout) -> xr.Dataset:
     return notes
 
 
-def _report_inputs(found: dict[str, Any], inputs: tuple[Input, ...], rows: Rows, rule: str) -> None:
+def _report_inputs(
+    found: dict[str, Any], inputs: tuple[Input, ...], rows: Rows, options: Options
+) -> None:
     """Warn of inputs that have outliers, no past, or no value for a curve that was forecast."""
     has_forecast = ~np.isnan(found["input_flaws"][:, 0, 0])
     for index, spec in enumerate(inputs):
@@ -197,7 +216,7 @@ def _report_inputs(found: dict[str, Any], inputs: tuple[Input, ...], rows: Rows,
             continue
         flaws = Flaws(*found["input_flaws"][has_forecast, index].T)
         subject = f"The input {spec.name!r}"
-        if (count := int(np.sum(flaws.n_outliers))) and rule != "mask":
+        if (count := int(np.sum(flaws.n_outliers))) and options.outliers != "mask":
             worst = np.argmax(flaws.n_outliers)
             value = np.take(flaws.value, worst)
             row = int(np.take(flaws.row, worst))
@@ -207,11 +226,11 @@ def _report_inputs(found: dict[str, Any], inputs: tuple[Input, ...], rows: Rows,
                 f"{rows.text(row)}. Correct it, or pass outliers='mask' to take such values as "
                 "missing."
             )
-            if rule == "raise":
+            if options.outliers == "raise":
                 raise ValueError(f"outliers='raise'. {message}")
             warn(message)
         lacking = np.extract(np.greater_equal(flaws.first_lacking, 0), flaws.first_lacking)
-        if lacking.size:
+        if lacking.size and options.missing != "ignore":
             warn(
                 f"{subject} has no value at {rows.text(int(lacking.min()))}, so the forecast is "
                 "NaN wherever it lacks one. Fill it, or leave it out of inputs=."

@@ -16,16 +16,9 @@ from xfts._core.curves.grid import Grid
 from xfts._core.curves.outliers import screened
 from xfts._labelled import analysis
 from xfts._labelled.common.arguments import check_rules
+from xfts._labelled.common.dimensions import Dims, existing_dims, find_curve, find_pool, find_time
 from xfts._labelled.common.holes import survey
-from xfts._labelled.common.layout import (
-    Dims,
-    Layout,
-    Weights,
-    existing_dims,
-    find_curve,
-    find_pool,
-    find_time,
-)
+from xfts._labelled.common.layout import Layout, Weights
 from xfts._labelled.common.members import members
 from xfts._labelled.common.points import angle_along, own_widths
 from xfts._labelled.common.request import Request

@@ -16,8 +16,9 @@ from xfts._core.curves.survey import whole_weights
 from xfts._core.curves.wavelets import Transform, Wavelet, shrink, universal_threshold
 from xfts._labelled import analysis
 from xfts._labelled.common import arguments
+from xfts._labelled.common.dimensions import find_pool
 from xfts._labelled.common.holes import survey
-from xfts._labelled.common.layout import Layout, find_pool, relabelled
+from xfts._labelled.common.layout import Layout, relabelled
 from xfts._labelled.common.request import COUNTS, Request
 from xfts._labelled.common.storage import description, provenance, refuse_broadcast, refuse_clashes
 from xfts._labelled.common.values import readable

@@ -17,7 +17,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from xfts._core.arrays import Array
 from xfts._labelled.common.dates import read_dates, wall_clock
-from xfts._labelled.common.layout import FOLDED, Dims, Labelled, Layout
+from xfts._labelled.common.dimensions import FOLDED, Dims
+from xfts._labelled.common.layout import Labelled, Layout
 from xfts._labelled.common.points import is_angle, unwrapped
 
 # Scalar coordinates that GRIB and CF files carry, and that no user selected.

@@ -9,7 +9,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 
 from xfts._labelled import wavelets
-from xfts._labelled.common.layout import DimLike, Dims, Layout
+from xfts._labelled.common.dimensions import DimLike, Dims
+from xfts._labelled.common.layout import Layout
 from xfts._labelled.common.values import readable
 from xfts._plot.axes import along, caption, current, describe, label, one_series, positions
 

@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from xfts._core.arrays import Array, ratio
-from xfts._core.forecast.ensemble import SCALE_ROWS, WINDOW, Track
-from xfts._core.forecast.finishing import Finisher
+from xfts._core.forecast.ensemble import SCALE_ROWS, WINDOW
 from xfts._core.forecast.law import NORMAL_SCORES, Law, Sizes
 from xfts._core.forecast.past import FEWEST_CURVES, Task
+from xfts._core.forecast.record import Record
 
 SAMPLED_POINTS = 64  # With a year of rows, enough for the tails of one pooled law.
 # A law is fitted again after at most 32 rows, and after a sixteenth of a short series.
@@ -21,65 +20,6 @@ _NEAR = 0.005  # to within this share of their mean deviation.
 _ON_A_LIMIT = 0.01  # A limit that the user gave needs less proof that it is reached.
 _SKEWED = 2  # Positive values whose top is this many times as far from their mean as zero is.
 _FEWEST_ROWS = 8  # Of errors, for their ranks to show how points and steps go together.
-
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    """One ``series`` of a track, on the points of its ``curves`` (row, point); NaN if absent.
-
-    If the track is in coordinates, ``weights`` (curve, coordinate) turn those into combinations of
-    the present curves. ``seen`` flags (origin, point) what an update has seen of each first step.
-    """
-
-    curves: Array
-    track: Track
-    series: int
-    task: Task
-    weights: Array | None = None
-    seen: Array | None = None
-
-    @cached_property
-    def present(self) -> Array:
-        """The rows that have a curve."""
-        return np.flatnonzero(~np.isnan(self.curves[:, 0]))
-
-    @cached_property
-    def _whole(self) -> Array:
-        return self.curves if self.present.size == len(self.curves) else self.curves[self.present]
-
-    def on_points(self, values: Array) -> Array:
-        """Map (forecast, coordinate) to (forecast, point), within any limits."""
-        if self.weights is not None:
-            values = (values @ self.weights.T + 1 / self.present.size) @ self._whole
-        return values if self.task.limits is None else values.clip(*self.task.limits)
-
-    def before(self, row: int, count: int) -> Array:
-        """Return up to ``count`` present curves before a row."""
-        stop = int(np.searchsorted(self.present, row))
-        return self._whole[max(stop - count, 0) : stop]
-
-    def errors(self, place: int, step: int, rows: range) -> tuple[Array, Array]:
-        """Return those of the rows that were forecast from ``step`` rows earlier, and the errors.
-
-        If the origin at ``place`` has seen a part of this step, they are what is left after that.
-        """
-        track = self.track
-        own = self.present[(rows.start <= self.present) & (self.present < rows.stop)]
-        own = own[own - step >= track.first]
-        forecasts = track.record[self.series, own - step - track.first, step]
-        own = own[known := ~np.isnan(forecasts[:, 0])]
-        forecasts = forecasts[known]
-        errors = self.curves[own] - self.on_points(forecasts)
-        if self.seen is not None and step == track.horizons[place, 0]:
-            seen = self.seen[place]
-            errors = Finisher(errors, seen).errors if seen.any() else errors
-        return own, errors
-
-    def stand_in(self, row: int, step: int) -> Array:
-        """Return each point's mean error if it had no better forecast than an earlier curve."""
-        curves = self.before(row, SCALE_ROWS // 4)
-        lag = min(step + 1, len(curves) // 2)
-        return np.asarray(np.abs(curves[lag:] - curves[:-lag]).mean(axis=0))
 
 
 @dataclass(frozen=True, eq=False)

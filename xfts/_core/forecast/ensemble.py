@@ -274,7 +274,8 @@ def _schedule(first: int, restarts: list[int], last: int) -> tuple[list[int], li
 def _blend(products: Array) -> Array:
     """Return the weights (series, member) that sum to one, are not negative, and err least.
 
-    ``products`` (series, member, member) are those of the members' errors.
+    They minimise ``w' P w``, where ``products`` (series, member, member) holds each ``P``: the
+    inner products of the members' errors.
     """
     from scipy.optimize import nnls  # Slow to import, and only forecasts need it.
 

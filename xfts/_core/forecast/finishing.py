@@ -22,6 +22,8 @@ def seen_part(raw: Array, row: int, origin: int, *, update: bool) -> Array | Non
 class Finisher:
     """A ridge regression of the unseen points' errors on those of the ``seen`` ones.
 
+    With the seen errors ``U S V'`` and the unseen ones ``E``, the slopes are
+    ``V S / (S^2 + penalty) U' E``, for the penalty that does best when each row is left out.
     ``errors`` (row, point) are what it leaves of those given, with each row left out of the fit.
     """
 

@@ -11,10 +11,11 @@ from xfts._core.arrays import Array, spread_sample
 from xfts._core.curves.grid import Grid
 from xfts._core.curves.outliers import find, without
 from xfts._core.forecast import inputs
-from xfts._core.forecast.bands import SAMPLED_POINTS, Record, fit_laws, spread
+from xfts._core.forecast.bands import SAMPLED_POINTS, fit_laws, spread
 from xfts._core.forecast.ensemble import Ensemble, Finish, Track
 from xfts._core.forecast.finishing import Finisher, seen_part
 from xfts._core.forecast.past import FEWEST_CURVES, Past, Task, mended
+from xfts._core.forecast.record import Record
 from xfts._core.forecast.scores import recent_errors
 from xfts._core.modes.spaces import Basis, gram
 
@@ -23,14 +24,6 @@ MOST_POINTS, MOST_CURVE_POINTS = 512, 2048
 _RARE = 0.1  # The share of curves that may lack their end, for that to be no gap of the sensor's.
 
 Tell = Callable[[float], None] | None
-
-
-@dataclass(frozen=True, eq=False)
-class Outlook:
-    """Forecasts as ``spread`` gives them, and ``notes`` on the last, each by series."""
-
-    values: Array
-    notes: dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +56,14 @@ def outlook(
     task: Task,
     rule: str,
     tell: Tell = None,
-) -> Outlook:
+) -> dict[str, Array]:
     """Forecast raw curves (series, curve, point), which lie in these ``rows`` of the calendar.
 
     ``known`` has each input's values (series, horizon, row, point), and ``rule`` is for outliers.
+    The result has the ``values`` that ``spread`` gives, and the ``notes``, each by series.
     """
     shape = len(curves), task.n_kinds, task.origins.size, task.steps, grid.size
-    found = Outlook(np.full(shape, np.nan), no_notes(len(curves), task))
+    found = {"values": np.full(shape, np.nan)} | _no_notes(len(curves), task)
     alike = defaultdict(list)
     for series, (own, own_weights) in enumerate(zip(curves, weights, strict=True)):
         own_inputs = [each[series] for each in known]
@@ -80,7 +74,7 @@ def outlook(
     return found
 
 
-def no_notes(n_series: int, task: Task) -> dict[str, Array]:
+def _no_notes(n_series: int, task: Task) -> dict[str, Array]:
     """Return the notes of series that have no forecast."""
     return {
         "n_modes": np.zeros(n_series, np.int64),
@@ -167,7 +161,7 @@ def _forecast_alike(
     weights: Array,
     streams: Array,
     task: Task,
-    found: Outlook,
+    found: dict[str, Array],
     tell: Tell,
 ) -> None:
     """Forecast cases of one kind together, and put the results in ``found``."""
@@ -211,9 +205,9 @@ def _forecast_alike(
         if record.seen is not None:
             part = case.raw[origins].clip(*task.limits or (-np.inf, np.inf))
             values[:, :, 0] = np.where(record.seen, part, values[:, :, 0])
-        found.values[case.series, :, places][..., case.unmasked] = values
+        found["values"][case.series, :, places][..., case.unmasked] = values
         for name, note in notes(sample, own if sample is record else own[points]).items():
-            found.notes[name][case.series] = note
+            found[name][case.series] = note
 
 
 def notes(record: Record, weights: Array) -> dict[str, Array]:

@@ -154,7 +154,11 @@ def _modes(curves: Array, rows: Array, task: Task, *, on_points: bool) -> Array:
 
 
 def _persistence(curves: Array, modes: Array, rows: Array) -> Array:
-    """Return each series' autocorrelation of what lies outside the modes."""
+    """Return each series' autocorrelation of what lies outside the modes, cut to 0 to 1.
+
+    With ``r_t`` the centred curves (series, curve, point) less their part in the ``modes``, that is
+    ``sum_t r_t . r_{t+1} / sum_t |r_t|^2``.
+    """
     outside = curves - curves @ modes @ modes.mT
     pairs = np.flatnonzero(np.diff(rows) == 1)
     total = squared_norms(outside).sum(axis=1) + _ROUNDING * squared_norms(curves).sum(axis=1)
@@ -163,7 +167,11 @@ def _persistence(curves: Array, modes: Array, rows: Array) -> Array:
 
 
 def _of_input(values: Array, period: int, end: int) -> list[tuple[Array, int]]:
-    """Return an input's regressors (series, row, regressor), each set with its ``Effects``."""
+    """Return an input's regressors (series, row, regressor), each set with its ``Effects``.
+
+    The straight ones are its principal components: now, a row back, a period back, and their mean
+    over a period. The bent ones are those of ``max(input - knot, 0)``: now, and a row back.
+    """
     seen = np.flatnonzero(has_values(values)[:end])
     values, rows = carried_forward(values), np.arange(values.shape[1])
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from xfts._core.arrays import Array, ratio
-from xfts._core.forecast.bands import Record
 from xfts._core.forecast.past import BAND, Task
+from xfts._core.forecast.record import Record
 
 RECENT_ROWS = 30  # The past forecasts that a forecast's summary speaks of: a month of days.
 
@@ -61,7 +61,11 @@ def score_sums(values: Array, raw: Array, weights: Array, task: Task) -> Array:
 
 
 def scores(sums: Array, task: Task) -> dict[str, Array]:
-    """Return the scores at each step."""
+    """Return the scores (step,), each a weighted mean over the values that are known.
+
+    A skill is ``1 - mae / mae of a rule``, over the values that the rule has too. The pinball loss
+    of the quantile ``q`` at the level ``a`` is ``max(a (y - q), (a - 1) (y - q))``.
+    """
     mae, squares, covered, pinball, last, cycle, mean = ratio(sums[:, 0], sums[:, 1], np.nan)
     return {
         "mae": mae,

@@ -82,7 +82,10 @@ class Jackknife:
 
 
 def standard_errors(left_out: Array, n_modes: int) -> Array:
-    """Return the errors (point, mode) of the left-out fits' modes (point, group and mode)."""
+    """Return the errors (point, mode) of the left-out fits' modes (point, group and mode).
+
+    With ``G`` groups, that is ``sqrt((G - 1) / G sum_g (u_g - mean u)^2)`` at each point.
+    """
     by_group = left_out.reshape(len(left_out), -1, n_modes)
     errors: Array = np.sqrt(by_group.shape[1] - 1) * by_group.std(axis=1)
     return errors

@@ -19,7 +19,10 @@ _STRONGEST_ROOT = 0.999  # Keeps the formula for that correction away from 0 / 0
 def shares(model: Model, variance: Array) -> dict[str, Array]:
     """Return each mode's shares of a series whose curves have this total variance.
 
-    Any of it that lies outside the model's coordinates is taken to be noise.
+    All are (..., mode). ``explained`` is ``lambda / trace(D)``, and ``strength`` its root. With
+    ``g_k`` the scores' covariance at lag ``k``, ``variance_share`` is ``g_0 / variance``, and
+    ``persistence`` is ``g_k / g_0`` at the first lag. Any variance outside the model's coordinates
+    is taken to be noise, which adds its square over the number of curves to each term of the trace.
     """
     noise = np.sum(model.settings.kernel.mixing**2) / model.size
     trace = model.trace + noise * (variance**2 - model.variance**2).clip(min=0)

@@ -44,7 +44,10 @@ class Noise:
 
     @classmethod
     def of(cls, model: Model) -> "Noise":
-        """Project the modes off the covariance, one by one."""
+        """Project the modes off the covariance, one by one.
+
+        With ``C`` what is left, the effective rank is ``trace(C)^2 / trace(C^2)``.
+        """
         left, traces, squares, taken = model.covariance.copy(), [], [], []
         for vector in np.moveaxis(model.spectrum.vectors, -1, 0)[..., None]:
             traces.append(np.einsum("...ii", left).clip(min=0))

@@ -28,7 +28,11 @@ def kernel_times(calendar: Array, terms: Terms, vectors: Array, *, reverse: bool
 def krylov_modes(
     calendar: Array, terms: Terms, n_modes: int, floor: Array | float, *, reverse: bool
 ) -> Spectrum:
-    """Return the leading modes of centred curves (time, coordinate), zero where absent."""
+    """Return the leading modes of centred curves (time, coordinate), zero where absent.
+
+    The basis is ``[V, D V, D^2 V, ...]`` for a random block ``V``, and the modes are the
+    eigenvectors of ``D`` within it. A value's error is about its residual squared, over its gap.
+    """
     width, block = calendar.shape[1], n_modes + SPARE_VECTORS
     # The seed is fixed so that eigen(), which takes none, gives the same result each time.
     fresh = inner(calendar, np.random.default_rng(0).normal(size=(len(calendar), block)))

@@ -83,7 +83,8 @@ def oscillations(
 
     errors = _errors(scores, transition, to_states, to_instruments, first_lag, n_blocks)
     # Where curves are absent, the covariances rest on fewer pairs than there are curves.
-    paired = np.mean(present[:, depth:] & present[:, :-depth])
+    middle = first_lag + depth - 1
+    paired = np.mean(present[:, middle:] & present[:, :-middle])
     errors = errors @ np.linalg.inv(now) / (paired * present.size)
     errors *= np.sqrt(1 + depth * n_blocks / size)  # Neighbouring blocks share that many curves.
     intervals = _intervals(transition, roots, errors, max(order, n_modes), coverage, generator)

@@ -28,7 +28,11 @@ class Basis:
 
     @classmethod
     def of_gram(cls, products: Array) -> "Basis":
-        """Return a basis of the centred curves' own span, from their Gram matrix."""
+        """Return a basis of the centred curves' own span, from their Gram matrix.
+
+        The pivoted Cholesky factor ``L`` of the centred ``products`` (curve, curve) has the curves'
+        inner products, so its rows are their coordinates. Its inverse gives the weights.
+        """
         means = products.mean(axis=0)
         centred = products - means - means[:, None] + means.mean()
         factor, order, rank, _ = lapack.dpstrf(centred.T, lower=True, overwrite_a=True)

@@ -21,7 +21,8 @@ from xfts._labelled.common.dates import (
     time_labels,
     wall_clock,
 )
-from xfts._labelled.common.layout import Layout, align, find_time
+from xfts._labelled.common.dimensions import find_time
+from xfts._labelled.common.layout import Layout, align
 from xfts._labelled.common.members import bounds_of
 from xfts._labelled.common.steps import GRACE, Pace, Step
 from xfts._labelled.common.values import readable

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, TypeAlias, TypeVar
@@ -25,117 +25,22 @@ from xfts._labelled.common.dates import (
     labels_of,
     time_labels,
 )
+from xfts._labelled.common.dimensions import (
+    DimLike,
+    Dims,
+    find_curve,
+    find_pool,
+    find_time,
+    warn_of_stacked_runs,
+)
 from xfts._labelled.common.notices import warn
-from xfts._labelled.common.points import NAMES, Axis, is_mesh, point_labels
+from xfts._labelled.common.points import Axis, is_mesh, point_labels
 from xfts._labelled.common.steps import Step
 from xfts._labelled.common.storage import regular_chunks, savable_coords
-from xfts._labelled.common.values import readable, subject_of
+from xfts._labelled.common.values import readable
 
-Dims: TypeAlias = tuple[Hashable, ...]
-DimLike: TypeAlias = Hashable | Sequence[Hashable] | None
 Weights: TypeAlias = xr.DataArray | Literal["area"] | None
-FOLDED = "position in the period"  # How the long name of a dimension from fold starts.
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
-
-
-def find_time(array: xr.DataArray | xr.Dataset, time: Hashable | None) -> Hashable:
-    """Return the time dimension: the one given, named ``time``, or alone in holding dates."""
-    if time is not None:
-        *others, last = existing_dims(array, time, "time") or (None,)
-        if others or last is None:
-            raise ValueError(
-                f"time={time!r} must name one dimension. If others hold runs of one process, such "
-                "as ensemble members, name those in pool=."
-            )
-        return last
-    if "time" in array.dims:
-        return "time"
-    dated = [dim for dim in array.dims if _is_dated(array, dim, as_text=False)]
-    dated = dated or [dim for dim in array.dims if _is_dated(array, dim, as_text=True)]
-    if len(dated) != 1:
-        raise ValueError(
-            f"Cannot tell which of the dimensions {tuple(array.dims)} is time: none is named "
-            f"'time', and {len(dated)} hold dates. Pass time=."
-        )
-    return dated[0]
-
-
-def _is_dated(array: xr.DataArray | xr.Dataset, dim: Hashable, *, as_text: bool) -> bool:
-    try:
-        labels = time_labels(array, dim) if as_text else labels_of(array, dim)
-    except AmbiguousDatesError:
-        return True
-    return labels is not None and as_dates(labels) is not None
-
-
-def find_pool(array: xr.DataArray | xr.Dataset, time: Hashable, pool: DimLike) -> Dims:
-    """Return the dimensions whose entries are runs of one process."""
-    dims = () if pool is None else existing_dims(array, pool, "pool")
-    if time in dims or len(set(dims)) != len(dims):
-        raise ValueError(f"pool={pool!r} must name distinct dimensions other than {time!r}.")
-    return dims
-
-
-def _warn_of_stacked_runs(array: xr.DataArray, time: Hashable) -> None:
-    """Warn if the time dimension is a stack in which the same times come again."""
-    if not isinstance(index := array.indexes.get(time), pd.MultiIndex):
-        return
-    has_members = any(NAMES.fullmatch(str(name)) for name in index.names)
-    for place, (name, level) in enumerate(zip(index.names, index.levels, strict=True)):
-        is_time = name == "time" or as_dates(level) is not None
-        if is_time and len(level) < len(index) and (place > 0 or has_members):
-            runs = tuple(other for other in index.names if other != name)
-            warn(
-                f"{time!r} stacks {runs} with {name!r}, and is taken as one long series, so pairs "
-                f"of curves join different runs. Use .unstack({time!r}), and pass pool={runs}."
-            )
-
-
-def is_field_row(array: xr.DataArray, dim: Hashable) -> bool:
-    """Whether a dimension and ``x`` look like the two axes of one map."""
-    folded = str(array["x"].attrs.get("long_name")).startswith(FOLDED)
-    return dim in ("y", "lat", "latitude") and not folded
-
-
-def find_curve(array: xr.DataArray, time: Hashable | None, dim: DimLike, pool: Dims = ()) -> Dims:
-    """Return the curve's dimensions: those given, ``x``, or the only one besides time."""
-    others = tuple(name for name in array.dims if name != time and name not in pool)
-    if dim is not None:
-        curve = existing_dims(array, dim, "dim")
-        if time in curve or len(set(curve)) != len(curve) or not curve:
-            raise ValueError(f"dim={dim!r} must name distinct dimensions other than {time!r}.")
-        if both := [name for name in curve if name in pool]:
-            raise ValueError(f"{both[0]!r} is in both dim= and pool=. Name it in one of them.")
-        return curve
-    if not others:
-        raise ValueError(
-            f"{subject_of(array)} has only the dimension {time!r}, so it holds no curves. Cut it "
-            "into curves first, as with .fts.fold('D')."
-        )
-    if "x" not in others and len(others) > 1:
-        raise ValueError(
-            f"Cannot tell which of {others} the curves run along. Pass dim={others[-1]!r} to "
-            f"analyse the rest as separate series, or dim={others!r} for a field."
-        )
-    if "x" in others and (rows := [name for name in others if is_field_row(array, name)]):
-        warn(
-            f"Each {rows[0]!r} of {subject_of(array)} is analysed as a series of its own, with "
-            f"curves along 'x'. Pass dim=({rows[0]!r}, 'x') for one field, or dim='x' to say that "
-            "this is meant."
-        )
-    return ("x",) if "x" in others else others
-
-
-def existing_dims(array: xr.DataArray | xr.Dataset, names: DimLike, argument: str) -> Dims:
-    """Return the names as a tuple, or raise if one is not a dimension."""
-    dims = tuple(names) if isinstance(names, list | tuple) else (names,)
-    for name in dims:
-        if name not in array.dims:
-            raise ValueError(
-                f"{argument}={name!r} is not a dimension of {subject_of(array)}. Choose from "
-                f"{tuple(array.dims)}."
-            )
-    return dims
 
 
 def sorter(index: "Index | None", name: Hashable, *, is_time: bool) -> slice | Array | None:
@@ -203,7 +108,7 @@ class Layout:
     ) -> "Layout":
         """Find the dimensions of curves that are ``readable``."""
         time = find_time(array, time)
-        _warn_of_stacked_runs(array, time)
+        warn_of_stacked_runs(array, time)
         runs = find_pool(array, time, pool)
         curve = find_curve(array, time, dim, runs)
         series = tuple(d for d in array.dims if d not in (time, *curve, *runs))

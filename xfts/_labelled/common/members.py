@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable
 
 import xarray as xr
 
-from xfts._labelled.common.layout import find_time
+from xfts._labelled.common.dimensions import find_time
 from xfts._labelled.common.notices import warn
 from xfts._labelled.common.storage import savable_attrs
 from xfts._labelled.common.values import readable

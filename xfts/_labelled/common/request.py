@@ -18,7 +18,8 @@ from xfts._core.modes.long import SKETCH_CURVES
 from xfts._core.settings import Runs, Settings
 from xfts._labelled.common import arguments, findings
 from xfts._labelled.common.arguments import Lags, Missing, OutlierRule, TestOptions, Window
-from xfts._labelled.common.layout import DimLike, Layout, Weights
+from xfts._labelled.common.dimensions import DimLike
+from xfts._labelled.common.layout import Layout, Weights
 from xfts._labelled.common.seasons import removable_cycles
 from xfts._labelled.common.storage import WINDOW_LENGTH
 from xfts._labelled.common.values import subject_of

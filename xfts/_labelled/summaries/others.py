@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xfts._labelled.common.dates import label_text
-from xfts._labelled.common.layout import find_time
+from xfts._labelled.common.dimensions import find_time
 from xfts._labelled.common.request import COUNTS
 from xfts._labelled.summaries import discoveries
 from xfts._labelled.summaries.text import Summary, data_notes, loaded, table_of, without_empty

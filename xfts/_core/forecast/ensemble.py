@@ -218,8 +218,9 @@ class Ensemble:
 
         flat = np.hstack(weights)
         every = [(family, index) for family in families for index in range(len(family.members))]
-        sizes = [family.size(index) for family, index in every]
-        for series, heaviest in enumerate(flat.argmax(axis=1)):
+        # The pointwise member comes last, and has no modes to report.
+        sizes = [family.size(index) for family, index in every if isinstance(family, Ridges)]
+        for series, heaviest in enumerate(flat[:, : len(sizes)].argmax(axis=1)):
             track.n_modes[series] = sizes[heaviest][0][series]
             track.order[series] = sizes[heaviest][1]
         takes_inputs = [family.members[index].effects > 0 for family, index in every]

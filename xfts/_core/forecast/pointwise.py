@@ -113,10 +113,6 @@ class Pointwise:
         """See ``Family``."""
         return self.predict(fits[0], origins, 1)
 
-    def size(self, index: int) -> tuple[Array, int]:
-        """See ``Family``. It uses no modes."""
-        return np.zeros(len(self._mean), np.int64), max(self._period, 2)
-
 
 def _ranked(values: Array, known: Array) -> Array:
     """Map each series' values to 0 to 1, piecewise linearly between quantiles of those known."""

@@ -53,9 +53,6 @@ class Family(Protocol):
     def predict_each(self, fits: list[Array], origins: Array) -> Array:
         """Return the first step of each fit, as (series, origin, fit, point)."""
 
-    def size(self, index: int) -> tuple[Array, int]:
-        """Return the number of modes that a member uses in each series, and its longest lag."""
-
 
 class _Sums:
     """``X' W [X Y]`` over some ``columns`` of the regressors, for the ``rows`` taken in so far."""
@@ -158,7 +155,7 @@ class Ridges:
         return np.asarray(own.mean + centred * ratio(own.reach, size).clip(max=1))
 
     def size(self, index: int) -> tuple[Array, int]:
-        """See ``Family``."""
+        """Return the number of modes that a member uses in each series, and its longest lag."""
         member = self.members[index]
         return np.minimum(member.n_modes, self._regressors.ranks), self._regressors.order(member)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xfts
 from tests import literal
 from tests.samples import CALLS, METHODS, assert_same, buried, draws, planted, sites
 from xfts._chunked import stacks
@@ -228,6 +229,16 @@ def test_a_stack_of_series_gives_each_the_test_that_it_gets_alone(call, anomalie
     stacked = CALLS[call](curves, missing="ignore")
     monkeypatch.setattr(stacks, "_WIDEST", 0)
     assert_same(stacked, CALLS[call](curves, missing="ignore"))
+
+
+def test_series_that_leave_a_stack_at_different_tests_get_what_they_get_alone(monkeypatch):
+    monkeypatch.undo()
+    counts = np.arange(16) % 8
+    curves = xr.concat([xfts.datasets.simulate(200, d, n_points=24, rng=d) for d in counts], "site")
+    stacked = curves.fts.dimension(n_resamples=99, rng=0)
+    assert np.unique(stacked.dimension).size > 5
+    monkeypatch.setattr(stacks, "_WIDEST", 0)
+    assert_same(stacked, curves.fts.dimension(n_resamples=99, rng=0))
 
 
 def test_maps_stored_by_time_are_read_in_groups_of_series(monkeypatch):

@@ -18,7 +18,8 @@ from xfts._core.modes.blocks import most_blocks
 from xfts._core.modes.short import ShortModel
 
 _WIDEST = 128  # Wider curves have work enough to hide Python's overhead, and faster ways to do it.
-_STACK_VALUES = 2**22  # Of block products. More would no longer stay in the processor's cache.
+_STACK_VALUES = 2**23  # Held at once: enough to hide Python's overhead.
+_STATISTICS = 8  # Of the default test: two sets of modes, two metrics, and two sets of lags.
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +54,15 @@ def stack_size(plan: Plan) -> int:
     if not plan.short or plan.route is not Route.POINTS or plan.width > _WIDEST:
         return 0
     bootstrap = plan.settings.bootstrap
-    n_blocks = 1 if bootstrap is None else most_blocks(plan.n_rows)
     n_lags = len(plan.settings.kernel.lags)
-    each = (n_blocks * n_lags * plan.width + plan.length) * plan.width
-    replicates = 0 if bootstrap is None else 2 * n_lags * bootstrap.n_resamples
+    if bootstrap is None:
+        return _STACK_VALUES // ((n_lags * plan.width + plan.length) * plan.width) or 1
+    n_blocks = min(most_blocks(plan.n_rows), plan.n_rows)
+    n_features = min(plan.width, plan.settings.n_modes) + 1
+    # Each feature has its lag products by block, and a form for each statistic of a test.
+    of_feature = n_blocks * (n_lags * plan.width + _STATISTICS * n_blocks)
+    each = n_features * of_feature + plan.length * plan.width
+    replicates = 2 * n_lags * bootstrap.n_resamples
     return _STACK_VALUES // max(each, replicates) or int(replicates < _STACK_VALUES)
 
 

@@ -201,7 +201,8 @@ class Survey:
 
     def clean_stack(self, data: Array, grid: Grid) -> Array:
         """Like ``clean``, for whole series that have the same present curves."""
-        curves: Array = data[:, self.present[0]] - self.shift[:, None]
+        # Indexing would put time first in memory, and later steps would each make a copy.
+        curves: Array = data.compress(self.present[0], axis=1) - self.shift[:, None]
         curves *= self.root_weights[:, None]
         flawed = self.masked | self.holed.any(axis=1) | ~self.weights.all(axis=1)
         for series in np.flatnonzero(flawed).tolist():

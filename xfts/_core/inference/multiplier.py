@@ -9,6 +9,7 @@ biases the statistic when the noise has many dimensions. A constant extra featur
 size, undoes it.
 """
 
+import math
 from dataclasses import replace
 from functools import lru_cache
 from types import EllipsisType
@@ -25,7 +26,7 @@ _CANCELLED = 1e-6  # A difference that is this small against its terms has lost 
 _FIRST_MODES = 3  # Whose lag products are formed before a test is known to need more.
 _MANY_FORMS = 32  # From here on, it pays to share the products of pairs of signs.
 _MOST_PAIRS = 2**20  # The most of those products to hold.
-_BATCH_VALUES = 2**20  # Of the signs times the forms.
+_BATCH_VALUES = 2**17  # Of signs, so that they stay in the processor's cache.
 
 Chosen = Array | EllipsisType
 
@@ -48,7 +49,7 @@ class Multiplier:
         self._whole = model.whole_gram(terms, shifts)
         self._modes = (left, right)
         self._variances = [model.variance_along(modes) for modes in self._modes]
-        self._kept: dict[int, tuple[Array, Array, Array]] = {}
+        self._kept: dict[int, tuple[Chosen, list[Array]]] = {}
 
     def form(self, d0: int, *, unblur: bool = False, chosen: Chosen = ...) -> Array:
         """Return ``H`` (..., block, block) for ``d0`` modes, of the ``chosen`` series of a stack.
@@ -60,22 +61,18 @@ class Multiplier:
         if unblur := unblur and isinstance(model, ShortModel) and model.allows_gram:
             assert isinstance(model, ShortModel)
             ends = enumerate(self._scores(d0))
-            parts = self._parts_of(
-                *(_unblurred(model, self._terms, s, reverse=k == 1) for k, s in ends)
-            )
+            first, second = (_unblurred(model, self._terms, s, reverse=k == 1) for k, s in ends)
+            parts = self._parts_of(first, second)
             signs = np.repeat([1.0, -1.0], d0)
         else:
-            parts, signs = self._parts_of_modes(d0), -np.ones(d0)
-        count = 1 + signs.size
-        of_earlier, of_later, of_both = (each[chosen] for each in parts)
+            parts, signs = self._parts_of_modes(d0, chosen), -np.ones(d0)
+        of_constant, of_features, of_both = parts
         constants = [self._constant(variances, d0)[chosen] for variances in self._variances]
+        form = whole + _weighted_sum(of_constant, np.stack(constants, axis=-1))
+        form += _weighted_sum(of_features, signs)
         earlier, later = (_beside(c[..., None], np.tile(signs, (*c.shape, 1))) for c in constants)
-        form: Array = whole + np.einsum(
-            "...f,...fgh->...gh", earlier, of_earlier[..., :count, :, :]
-        )
-        form += np.einsum("...f,...fgh->...gh", later, of_later[..., :count, :, :])
         weights = earlier[..., None, :, None, None] * later[..., None, None, None, :]
-        form += _weighted_gram(of_both[..., :count, :, :count], weights)
+        form += _weighted_gram(of_both, weights)
         if unblur or (_trace(form) >= _CANCELLED * _trace(whole)).all():
             return form
         # The modes hold nearly everything, so project them off first.
@@ -85,30 +82,46 @@ class Multiplier:
             sides.append(_beside(residuals, np.sqrt(constant)[..., None, None] * model.ones))
         return model.block_gram(self._terms, self._shifts[chosen], *sides)
 
-    def _scores(self, count: int) -> list[Array]:
-        return [self._model.centred @ modes[..., :count] for modes in self._modes]
+    def _scores(self, count: int, chosen: Chosen = ...) -> list[Array]:
+        curves = self._model.centred[chosen]
+        return [curves @ modes[..., :count][chosen] for modes in self._modes]
 
-    def _parts_of_modes(self, d0: int) -> tuple[Array, Array, Array]:
-        """Return ``_parts_of`` at least ``d0`` modes. Most series stop after the first few."""
+    def _parts_of_modes(self, d0: int, chosen: Chosen) -> list[Array]:
+        """Return ``_parts_of`` the first ``d0`` modes, for the ``chosen`` series.
+
+        Most series stop after the first few modes, so the others' parts are formed only when a test
+        asks for them. Each later test chooses among the series that came that far.
+        """
         count = _FIRST_MODES if d0 <= _FIRST_MODES else self._modes[0].shape[-1]
         if count not in (kept := self._kept):
-            self._kept = kept = {count: self._parts_of(*self._scores(count))}
-        return kept[count]
+            earlier, later = self._scores(count, chosen)
+            self._kept = kept = {count: (chosen, self._parts_of(earlier, later, chosen))}
+        held, (of_constant, of_modes, of_both) = kept[count]
+        own = ... if chosen is held else np.asarray(chosen)[held]
+        parts = of_constant, of_modes[..., :d0, :, :], of_both[..., : 1 + d0, :, : 1 + d0]
+        return [each[own] for each in parts]
 
-    def _parts_of(self, earlier: Array, later: Array) -> tuple[Array, Array, Array]:
-        """Return what the features add to ``H``, with the constant as the first feature.
+    def _parts_of(self, earlier: Array, later: Array, chosen: Chosen = ...) -> list[Array]:
+        """Return what the constant and the features add to ``H``.
 
-        The earlier features paired with the later curves give one matrix each, as (..., feature,
-        block, block), and so do the later features with the earlier curves. The features paired
-        with each other stay as the blocks' parts (..., block, feature, term, feature).
+        The constant, paired with the curves, gives a matrix for each end of the pairs, as
+        (..., end, block, block). A feature has one weight at both ends, and so gives one matrix.
+        Paired with each other, they stay as the blocks' parts (..., block, a, term, b).
         """
-        model, terms, shifts = self._model, self._terms, self._shifts
+        model, terms, shifts = self._model, self._terms, self._shifts[chosen]
+        curves = model.centred[chosen]
         ones = np.broadcast_to(model.ones, (*earlier.shape[:-1], 1))
         earlier, later = _beside(ones, earlier), _beside(ones, later)
-        of_earlier = model.block_parts(terms, shifts, earlier, model.centred)
-        of_later = model.block_parts(terms, shifts, model.centred, later).swapaxes(-1, -3)
+        of_earlier = model.block_parts(terms, shifts, earlier, curves).swapaxes(-3, -4)
+        of_later = np.moveaxis(model.block_parts(terms, shifts, curves, later), -1, -4)
         of_both = model.block_parts(terms, shifts, earlier, later)
-        return _gram_of_each(of_earlier), _gram_of_each(of_later), of_both
+        # Both ends' parts, as (..., feature, block, end, term, coordinate).
+        ends = np.empty((*of_earlier.shape[:-2], 2, *of_earlier.shape[-2:]))
+        ends[..., 0, :, :] = of_earlier
+        ends[..., 1, :, :] = of_later.swapaxes(-1, -2)
+        constant = ends[..., 0, :, :, :, :].swapaxes(-3, -4)
+        features = ends[..., 1:, :, :, :, :]
+        return [_gram(constant, n_axes=2), _gram(features, n_axes=3), of_both]
 
     def _constant(self, variances: Array, d0: int) -> Array:
         """Return the constant's square, for the residuals of ``d0`` modes with these variances."""
@@ -124,10 +137,17 @@ def _trace(forms: Array) -> Array:
     return np.asarray(np.einsum("...ii", forms))
 
 
-def _gram_of_each(parts: Array) -> Array:
-    """Map parts (..., block, a, term, b) to their inner products (..., a, block, block)."""
-    flat = parts.reshape(*parts.shape[:-2], -1).swapaxes(-2, -3)
+def _gram(parts: Array, n_axes: int) -> Array:
+    """Return the inner products (..., block, block) of parts that fill the last ``n_axes`` axes."""
+    flat = parts.reshape(*parts.shape[:-n_axes], math.prod(parts.shape[-n_axes:]))
     return np.asarray(flat @ flat.mT)
+
+
+def _weighted_sum(forms: Array, weights: Array) -> Array:
+    """Sum forms (..., feature, block, block) with weights (..., feature)."""
+    size = forms.shape[-1]
+    total = weights[..., None, :] @ forms.reshape(*forms.shape[:-2], size**2)
+    return np.asarray(total.reshape(*forms.shape[:-3], size, size))
 
 
 def _weighted_gram(parts: Array, weights: Array) -> Array:
@@ -170,11 +190,11 @@ def sample(forms: Array, series: Array, stream: Stream, replicates: range) -> Ar
         values += _trace(flat).reshape(-1, 1)
     else:
         flat = (flat * flips[:, None, :, None] * flips[:, None, None, :]).reshape(-1, size, size)
-        step, parts = max(_BATCH_VALUES // (len(flat) * size), 1), []
+        values, step = np.empty((len(flat), len(replicates))), _BATCH_VALUES // size
         for start in range(0, len(replicates), step):
-            signs = shared.signs(replicates[start : start + step], size)
-            parts.append(np.einsum("fbg,bg->fb", signs @ flat, signs))
-        values = np.hstack(parts)
+            signs = shared.signs(replicates[start : start + step], size).T.copy()
+            for form, out in zip(flat, values, strict=True):
+                out[start : start + step] = np.einsum("gb,gb->b", form @ signs, signs)
     return np.asarray(values.reshape(*forms.shape[:-2], -1))
 
 

@@ -94,7 +94,8 @@ def trials_of_stack(
             break
         stream = Stream(bootstrap.seed, 0, d0)
         whitens = ~noise.broad[going, d0] & automatic
-        null = statistics.null(stream, series[going], whitens, unblur=False, chosen=going)
+        chosen = ... if going.all() else going.copy()  # Taking them all needs no copy of the stack.
+        null = statistics.null(stream, series[going], whitens, unblur=False, chosen=chosen)
         judged = null.judge_each(null.sample(range(bootstrap.n_resamples)))
         for place, trial in zip(np.flatnonzero(going), judged, strict=True):
             trials[place].append(trial)

@@ -23,7 +23,7 @@ from xfts._core.settings import Settings
 DENSE_WIDTH = 600  # Past this many coordinates, iterating is faster than forming the kernel.
 _ROOM_TO_ITERATE = 20  # Krylov steps that must fit in the coordinates, or iterating cannot pay.
 GRAM_CURVES = 8192  # The Gram matrix of more would take over half a gigabyte.
-_COPIED_VALUES = 2**17  # What stays in the processor's cache.
+_CACHED_VALUES = 2**18  # What stays in the processor's cache.
 _KEPT_WIDTH = 128  # Up to here, lag covariances are kept for the kernel with time reversed.
 _MOST_PART_VALUES = 2**24  # Of all blocks' lag products together.
 # What an entry of a Gram matrix costs, for each lag and in all, in the multiplications that a
@@ -208,8 +208,8 @@ class ShortModel(Model):
         out = np.empty((*stack, len(rows), earlier.shape[-1], n_terms * width))
 
         # The later curves are copied out once for each lag, so a few blocks are taken at a time.
-        count = max(len(rows) * _COPIED_VALUES // (len(lags) * later.size), 1)
-        for some in (slice(start, start + count) for start in range(0, len(rows), count)):
+        count = max(len(rows) * _CACHED_VALUES // (len(lags) * later.size), 1)
+        for some in _slices(count, len(rows)):
             first = earlier.take(rows[some], axis=-2) * starts_a_pair[some, :, None]
             paired = later.take(times[some, :, None] + lags, axis=-2, mode="clip")
             paired = paired if is_even else weights @ paired
@@ -220,6 +220,15 @@ class ShortModel(Model):
     def block_gram(self, terms: Terms, shifts: Array, earlier: Array, later: Array) -> Array:
         n_lags, count = len(terms.lags), self.most_blocks
         values = count * n_lags * self.width**2
+        if earlier.ndim > 2:  # A whole stack's parts are large, so take a few series at a time.
+            step = max(_CACHED_VALUES // values, 1)
+            shifts = np.broadcast_to(shifts, (len(earlier), shifts.shape[-1]))
+            return np.concatenate(
+                [
+                    Model.block_gram(self, terms, shifts[some], earlier[some], later[some])
+                    for some in _slices(step, len(earlier))
+                ]
+            )
         by_gram = self.size**2 * (self.width + _COST_OF_A_LAG * n_lags + _COST_OF_AN_ENTRY)
         if not self.allows_gram or (values <= _MOST_PART_VALUES and 4 * count * values <= by_gram):
             return super().block_gram(terms, shifts, earlier, later)
@@ -248,3 +257,7 @@ class ShortModel(Model):
         if self.iterates:
             return krylov_modes(self.calendar, terms, n_modes, floor, reverse=reverse)
         return super()._solve(terms, n_modes, floor, reverse)
+
+
+def _slices(step: int, size: int) -> list[slice]:
+    return [slice(start, start + step) for start in range(0, size, step)]

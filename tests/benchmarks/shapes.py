@@ -105,7 +105,7 @@ def by_eofs(field):
 
     model = EOF(n_modes=10, use_coslat=True).fit(field, "time")
     scores = model.scores().transpose("time", "mode")
-    slopes = np.linalg.lstsq(scores[:-1], scores[1:])[0]
+    slopes = np.linalg.lstsq(scores.values[:-1], scores.values[1:])[0]
     return model.inverse_transform(scores[-1:].copy(data=scores.values[-1:] @ slopes))
 
 

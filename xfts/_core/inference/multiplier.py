@@ -25,7 +25,7 @@ from xfts._core.modes.short import ShortModel
 _CANCELLED = 1e-6  # A difference that is this small against its terms has lost too many digits.
 _FIRST_MODES = 3  # Whose lag products are formed before a test is known to need more.
 _MANY_FORMS = 32  # From here on, it pays to share the products of pairs of signs.
-_MOST_PAIRS = 2**20  # The most of those products to hold.
+_MOST_PAIRS = 2**22  # The most of those products to hold: enough for 80 blocks and 999 replicates.
 _BATCH_VALUES = 2**17  # Of signs, so that they stay in the processor's cache.
 
 Chosen = Array | EllipsisType

@@ -130,8 +130,7 @@ def described(shape):
 
 
 def shapes_table(names, scratch):
-    row("Archive", "Dimension", "Peak memory", "Time", "Bare pass", "Ratio")
-    row(*["---"] * 6)
+    header("Archive", "Dimension", "Peak memory", "Time", "Bare pass", "Ratio")
     for name in names:
         with archive(*ARCHIVES[name], scratch) as path:
             options = {"keep_null": False} if "maps" in name else {}
@@ -147,9 +146,7 @@ def shapes_table(names, scratch):
 
 def schemes_table(scratch):
     methods = ["auto", "ordinary", "thresholded", "thresholded_residual", "wavestrap"]
-    print()
-    row("Archive; 39 replicates", *methods)
-    row(*["---"] * 6)
+    header("Archive; 39 replicates", *methods)
     for shape, chunks in [
         ((1, 200_000, 32), (1, 50_000, 32)),
         ((1, 200, 50_000), (1, 200, 10_000)),
@@ -191,7 +188,8 @@ def main():
     parser.add_argument("--only", nargs="+", choices=studies, default=studies)
     parser.add_argument("--scratch", help="where to write; by default the temporary folder")
     args = parser.parse_args()
-    shapes_table([name for name in args.only if name in ARCHIVES], args.scratch)
+    if names := [name for name in args.only if name in ARCHIVES]:
+        shapes_table(names, args.scratch)
     if "schemes" in args.only:
         schemes_table(args.scratch)
     if "cluster" in args.only:

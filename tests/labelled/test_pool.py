@@ -77,6 +77,14 @@ def test_many_short_runs_show_their_dimension():
     assert (found.dimension == 2).mean() > 0.8
 
 
+def test_a_long_pool_is_tested_in_fewer_directions_than_a_series_so_that_its_sums_fit():
+    runs = members(3, n=1500, size=160)
+    pooled, joined = runs.fts.dimension(pool="member", **QUICK), planted(4500, 160)
+    assert pooled.variance_kept < joined.fts.dimension(**QUICK).variance_kept == 1
+    assert pooled.dimension == 2
+    assert_formula(pooled, runs.values, range(1, 6))
+
+
 def test_members_less_their_mean_raise_few_false_alarms():
     runs = ensembles(200, 3, 100, 0)
     found = (runs - runs.mean("member")).fts.dimension(pool="member", **QUICK)

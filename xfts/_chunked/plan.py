@@ -28,6 +28,9 @@ TILE_VALUES = 2**22  # 32 MB in double precision: far more work than a task's ov
 REGION_POINTS = 4096  # Of a long and wide series, whose tiles then have a thousand curves.
 MANY_TILES, _MOST_GROWTH = 2**12, 16  # Past so many, tiles grow, up to half a gigabyte.
 MOMENT_VALUES = 2**24  # The most values that a long series' lag products may hold.
+# In a pool every run adds to every block, so each partial sum is as large as the whole. Several
+# wait at once, and may each hold only this part of those values: as much as a tile.
+_POOLED_PART = 1 / 4
 SKETCH_RANK = 128  # Directions that hold most of a real field's variance.
 MOST_TILE_READS = 300_000  # In all of a search's passes: its graph holds them, needed or not.
 EXACT_VALUES = 2**27  # Up to this size, a search for the modes goes on until they are exact.
@@ -173,8 +176,9 @@ class Plan:
     @property
     def block_width(self) -> int:
         """The most coordinates for which every block of a long series can keep lag products."""
-        values = MOMENT_VALUES // (BLOCKS * len(self.settings.kernel.lags))
-        return max(math.isqrt(values), 2 * self.settings.n_modes)
+        values = MOMENT_VALUES * (1 if self.settings.runs is None else _POOLED_PART)
+        values /= BLOCKS * len(self.settings.kernel.lags)
+        return max(math.isqrt(int(values)), 2 * self.settings.n_modes)
 
     @cached_property
     def regions(self) -> list[Grid]:

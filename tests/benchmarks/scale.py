@@ -95,8 +95,9 @@ def on_cluster(path, n_workers, work, **options):
     """Return what the work finds on workers of 1 GB, its seconds, and their largest peak."""
     from distributed import Client, LocalCluster
 
+    workers = {"n_workers": n_workers, "threads_per_worker": 1, "memory_limit": "1GB"}
     with (
-        LocalCluster(n_workers, threads_per_worker=1, memory_limit="1GB", **LOCAL) as cluster,
+        LocalCluster(**workers, **LOCAL) as cluster,
         Client(cluster) as client,
         dask.config.set({"xfts.memory-limit": "1GB"}),
     ):

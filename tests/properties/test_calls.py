@@ -143,7 +143,8 @@ def test_every_result_saves_opens_summarises_and_plots(part, call, form):
         saved = result if isinstance(result, xr.Dataset) else result.to_dataset(name="values")
         (saved.to_netcdf if form == "nc" else saved.to_zarr)(path := Path(folder) / f"a.{form}")
         opened = xr.load_dataset(path, engine="netcdf4" if form == "nc" else "zarr")
-    xr.testing.assert_equal(opened, saved)
+    # To pandas 2, two indexes of the same stamps differ if their units do. So compare the values.
+    xr.testing.assert_equal(*(each.drop_indexes(list(each.indexes)) for each in (opened, saved)))
     if isinstance(result, xr.Dataset):
         assert str(opened.fts.summary()) == str(result.fts.summary())
         try:
